@@ -1,0 +1,1 @@
+"""Equivariant filters for aided inertial navigation."""

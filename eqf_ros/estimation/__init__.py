@@ -1,0 +1,1 @@
+"""What surrounds a filter: sensor ordering, start-up, health and prediction."""

@@ -1,0 +1,1 @@
+"""Errors, consistency, reports and studies."""

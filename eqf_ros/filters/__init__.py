@@ -1,0 +1,1 @@
+"""The equivariant filter step, and the symmetries and outputs that make each filter."""

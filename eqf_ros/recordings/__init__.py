@@ -1,0 +1,1 @@
+"""Datasets, bags, flight logs, calibration files and result files."""

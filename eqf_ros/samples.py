@@ -1,0 +1,77 @@
+"""What flows between the front end, the sensor ingestion and the estimator.
+
+    Image ─────────────────────► FrontEnd ──► Tracks ───────────────────────┐
+    ImuBlock, GnssFix, MagBlock ► Sensors ──► ImuBlock, LocalFix, MagBlock ─┴► Estimator
+
+Every `t` is the time of the measurement in seconds, not that of its arrival.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from eqf_ros.arrays import Array
+
+
+@dataclass(frozen=True)
+class ImuBlock:
+    """Consecutive IMU samples, in the IMU frame."""
+
+    t: Array  # (n,) s
+    gyro: Array  # (n, 3) rad/s
+    accel: Array  # (n, 3) m/s², +g upwards at rest
+
+
+@dataclass(frozen=True)
+class MagBlock:
+    """Consecutive magnetometer samples, in the magnetometer frame."""
+
+    t: Array  # (n,) s
+    field: Array  # (n, 3) nominally tesla; only the direction and relative size are used
+
+
+@dataclass(frozen=True)
+class Image:
+    """One camera frame, stamped on the camera's clock."""
+
+    t: float
+    pixels: Array  # (height, width) uint8
+
+
+@dataclass(frozen=True)
+class Tracks:
+    """The features seen in one frame. An id names one feature for as long as it is tracked."""
+
+    t: float  # on the camera's clock
+    ids: Array  # (n,) int64, unique
+    uv: Array  # (n, 2) raw pixels
+
+
+@dataclass(frozen=True)
+class GnssFix:
+    """What a receiver reports. A quantity that it does not report is NaN."""
+
+    t: float
+    antenna: int  # 0 for the first
+    geodetic: Array  # (3,) latitude and longitude in degrees, height in m
+    covariance: Array  # (3, 3) m², ENU
+    velocity: Array  # (3,) m/s, ENU
+    velocity_sigma: Array  # (3,) m/s
+    locked: bool = True
+
+
+@dataclass(frozen=True)
+class LocalFix:
+    """A checked fix in the ENU frame at `datum`. An axis that was not measured is NaN."""
+
+    t: float
+    antenna: int
+    position: Array  # (3,) m
+    covariance: Array  # (3, 3) m²
+    velocity: Array  # (3,) m/s
+    velocity_sigma: Array  # (3,) m/s
+    datum: Array  # (3,) latitude and longitude in degrees, height in m
+
+
+RawSample = ImuBlock | MagBlock | GnssFix | Image | Tracks
+Sample = ImuBlock | MagBlock | LocalFix | Tracks

@@ -1,0 +1,1 @@
+"""One typed definition of the settings, for YAML files, ROS parameters and the reference."""

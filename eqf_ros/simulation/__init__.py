@@ -1,0 +1,1 @@
+"""Simulated paths, sensors, images and a quadrotor."""
