@@ -1,0 +1,117 @@
+"""The parts from which a filter's symmetry is composed (section 6.1 of the dissertation).
+
+A filter is one `Navigation` symmetry, any number of `Mounted` blocks, and any number of `Bank`s.
+The origin of each is its identity, so a part keeps its physical value and forms its group element
+X when it needs it. Its error coordinates ε are those of X_true = exp(ε) X.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.inertial import InertialState, integrate
+from eqf_ros.samples import ImuBlock
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What an update did to the navigation state."""
+
+    delta: Array  # the navigation part of Δ; its first three entries are the rotation
+    before: InertialState
+    after: InertialState
+
+
+class Part:
+    """Anything that has error coordinates."""
+
+    dim: int
+    at: slice  # its rows of the covariance; the filter sets this
+
+    @property
+    def columns(self) -> Array:
+        """The indices of `at`."""
+        return np.arange(self.at.start, self.at.stop)
+
+
+class Navigation(Part, ABC):
+    """A symmetry of the inertial state. Its physical error starts with the attitude."""
+
+    dim = 15
+
+    def __init__(self, state: InertialState, densities: Array, gravity: float) -> None:
+        """`densities` (12,) is the noise of the gyro, the accelerometer and their bias walks."""
+        self.state, self.densities, self.gravity = state, densities, gravity
+
+    def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
+        """Move the state through `imu`. Return the physical error's transition and added noise."""
+        motion = integrate(self.state, imu, self.gravity)
+        self.state = motion.state
+        return motion.transition, motion.noise(self.densities)
+
+    @abstractmethod
+    def chart(self) -> Array:
+        """Return the derivative (dim, dim) of ε by the physical error."""
+
+    @abstractmethod
+    def correct(self, delta: Array) -> None:
+        """Do X <- exp(Δ) X."""
+
+    @abstractmethod
+    def curvature(self, delta: Array) -> Array:
+        """Return the derivative (dim, dim) of ε after that correction by ε before it."""
+
+
+class Block(Part, ABC):
+    """An extension of the navigation symmetry."""
+
+    @abstractmethod
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        """Do X <- exp(Δ) X."""
+
+    @abstractmethod
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[Array | None, Array]:
+        """Return the derivatives of ε after that correction.
+
+        The first (dim, k) is by the first k navigation coordinates, and None in a direct product.
+        The second (dim, dim) is by the block's own.
+        """
+
+
+class Mounted(Block):
+    """A quantity that the IMU's motion leaves physically constant, such as a calibration."""
+
+    drift: float = 0.0  # density of a random walk of its physical value, per √s
+
+    @abstractmethod
+    def chart(self, state: InertialState) -> tuple[Array | None, Array]:
+        """Return the derivatives of ε by the physical errors.
+
+        The first (dim, k) is by the first k physical navigation errors, or None where there is
+        none. The second (dim, dim) is by the block's own physical error.
+        """
+
+
+@dataclass(frozen=True)
+class Carried:
+    """How n members of a bank move with a mounted block: ε+ = own ε + gain (ε+ - ε of parent)."""
+
+    parent: Mounted
+    own: Array  # (n, k, k)
+    gain: Array  # (n k, parent.dim)
+    variance: Array  # (n k,) noise added to each coordinate
+
+
+class Bank(Block):
+    """A fixed number of slots for like members, such as clones or landmarks.
+
+    Members come and go by `EqF.assign`, so the covariance never changes its size in flight.
+    """
+
+    def follow(self, state: InertialState, duration: float) -> Carried | None:
+        """Move the members along with the new `state`. None means that their errors stay."""
+        return None

@@ -1,0 +1,206 @@
+"""The equivariant filter step (section 3.4), written once for every symmetry and output.
+
+The error ε obeys dε/dt = A ε + B noise, and an output's residual is C ε + noise.
+
+A and B need not be integrated sample by sample. To first order ε = M η, where η is the physical
+error and M, the *chart*, depends on the estimate. The transition F of η over a block of IMU samples
+is known in closed form and is the same for every symmetry, so the solution of the error equation is
+
+    Φ = M(end) F M(start)⁻¹.
+
+What sets one filter apart from another is thus its chart, and its correction X <- exp(Δ) X.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.blocks import Bank, Block, Carried, Correction, Mounted, Navigation, Part
+from eqf_ros.samples import ImuBlock
+
+B = TypeVar("B", bound=Block)
+
+
+@dataclass(frozen=True)
+class Output:
+    """A linearised measurement: residual = C ε[columns] + noise."""
+
+    residual: Array  # (m,)
+    C: Array  # (m, k)
+    columns: Array  # (k,) indices into the error
+    noise: Array | None = None  # (m, m) covariance; None for the identity
+
+
+# Takes the residual, C Σ Cᵀ and the noise. Returns the innovation covariance, or None to refuse.
+Weighting = Callable[[Array, Array, Array], Array | None]
+
+
+class EqF:
+    """An estimate on a composed symmetry group, with the covariance of its equivariant error.
+
+    The error is ordered: navigation, mounted blocks (together the *core*), then banks.
+    """
+
+    def __init__(self, navigation: Navigation, prior: Array, curvature: bool = False) -> None:
+        """`prior` is the covariance of the navigation state's physical error."""
+        self.navigation, self.use_curvature = navigation, curvature
+        self.mounted: list[Mounted] = []
+        self.banks: list[Bank] = []
+        self._lay_out()
+        M = navigation.chart()
+        self.covariance: Array = M @ prior @ M.T
+
+    def add(self, block: B, sigma: Array | None = None) -> B:
+        """Extend the symmetry. A mounted block has the standard deviations `sigma`, physically."""
+        if isinstance(block, Mounted):
+            start = self.core
+            self.mounted.append(block)
+        else:
+            assert isinstance(block, Bank)
+            start = len(self.covariance)
+            self.banks.append(block)
+        self._lay_out()
+        gap = [start] * block.dim
+        self.covariance = np.insert(np.insert(self.covariance, gap, 0, 0), gap, 0, 1)
+        if isinstance(block, Mounted):
+            assert sigma is not None
+            M, n = self.chart(), self.navigation.dim
+            own = M[block.at, block.at] * sigma
+            C = M[block.at, :n] @ np.linalg.inv(M[:n, :n])
+            self.assign(block.columns, C, self.navigation.columns, own @ own.T)
+        return block
+
+    def assign(self, rows: Array, C: Array, columns: Array, noise: Array | None = None) -> None:
+        """Let the error at `rows` become C ε[columns] plus noise of the given covariance."""
+        cross = C @ self.covariance[columns]
+        own = cross[:, columns] @ C.T
+        cross[:, rows] = own if noise is None else own + noise
+        self.covariance[rows] = cross
+        self.covariance[:, rows] = cross.T
+
+    def release(self, rows: Array) -> None:
+        """Marginalise the error at `rows`, leaving their slots empty."""
+        self.covariance[rows] = 0.0
+        self.covariance[:, rows] = 0.0
+
+    def chart(self) -> Array:
+        """Return the derivative M (core, core) of the core's ε by its physical error."""
+        M = np.zeros((self.core, self.core))
+        M[self.navigation.at, self.navigation.at] = self.navigation.chart()
+        for block in self.mounted:
+            coupling, M[block.at, block.at] = block.chart(self.navigation.state)
+            if coupling is not None:
+                M[block.at, : coupling.shape[1]] = coupling
+        return M
+
+    def physical_covariance(self) -> Array:
+        """Return the covariance (core, core) of the core's physical error."""
+        inverse = _inverse(self.chart())
+        return inverse @ self.covariance[: self.core, : self.core] @ inverse.T
+
+    def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
+        """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
+        n = self.navigation.dim
+        Phi = _inverse(self.chart())
+        transition, noise = self.navigation.advance(imu)
+        Phi[:n] = transition @ Phi[:n]
+        M = self.chart()
+        Q = M[:, :n] @ noise @ M[:, :n].T
+        for block in self.mounted:
+            if block.drift:
+                own = M[block.at, block.at]
+                Q[block.at, block.at] += block.drift**2 * abs(imu.t[-1] - imu.t[0]) * own @ own.T
+        return M @ Phi, Q
+
+    def propagate(self, imu: ImuBlock) -> None:
+        """Carry the filter from the first sample's time to the last one's."""
+        Phi, Q = self.advance(imu)
+        state, duration = self.navigation.state, imu.t[-1] - imu.t[0]
+        moves = [(bank.at, move) for bank in self.banks if (move := bank.follow(state, duration))]
+        core = slice(0, self.core)
+        P = np.ascontiguousarray(_transported(self.covariance, Phi, moves).T)
+        self.covariance = P = _transported(P, Phi, moves)
+        P[core, core] += Q
+        for at, move in moves:  # the noise that reaches a parent reaches what it carries
+            shared = move.gain @ Q[move.parent.at]
+            P[at, core] += shared
+            P[core, at] += shared.T
+            for other_at, other in moves:
+                P[at, other_at] += shared[:, other.parent.at] @ other.gain.T
+            np.einsum("ii->i", P)[at] += move.variance
+        self.covariance = 0.5 * (P + P.T)
+
+    def update(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> float | None:
+        """Fuse independent outputs in one step.
+
+        Return the squared residual, weighed by the innovation covariance, per row. Return None,
+        and change nothing, if `weighting` refuses or that covariance is not positive definite.
+        """
+        P = self.covariance
+        residual = np.concatenate([output.residual for output in outputs])
+        CP = np.concatenate([output.C @ P[output.columns] for output in outputs])
+        S = np.concatenate([output.C @ CP.T[output.columns] for output in outputs])
+        noise, row = np.eye(len(S)), 0
+        for output in outputs:
+            rows = slice(row, row := row + len(output.residual))
+            if output.noise is not None:
+                noise[rows, rows] = output.noise
+        innovation = weighting(residual, S, noise) if weighting else S + noise
+        if innovation is None:
+            return None
+
+        # With S = L Lᵀ and G = L⁻¹ C Σ, the gain is Gᵀ L⁻¹ and the covariance loses Gᵀ G.
+        L, failed = lapack.dpotrf(innovation, lower=True)
+        if failed or not np.isfinite(residual.sum() + L.trace()):
+            return None
+        L_inverse = lapack.dtrtri(L, lower=True)[0]
+        G = blas.dtrmm(1.0, L_inverse, CP.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
+        whitened = L_inverse @ residual
+        P -= G.T @ G
+        self.correct(whitened @ G)
+        return float(whitened @ whitened) / len(whitened)
+
+    def correct(self, delta: Array) -> None:
+        """Do X <- exp(Δ) X, and carry the covariance along if curvature correction is on."""
+        navigation, before = self.navigation, self.navigation.state
+        navigation.correct(delta[navigation.at])
+        correction = Correction(delta[navigation.at], before, navigation.state)
+        blocks: list[Block] = [*self.mounted, *self.banks]
+        for block in blocks:
+            block.correct(delta[block.at], correction)
+        if self.use_curvature:
+            M = np.zeros_like(self.covariance)
+            M[navigation.at, navigation.at] = navigation.curvature(correction.delta)
+            for block in blocks:
+                coupling, M[block.at, block.at] = block.curvature(delta[block.at], correction)
+                if coupling is not None:
+                    M[block.at, : coupling.shape[1]] = coupling
+            self.covariance = M @ self.covariance @ M.T
+
+    def _lay_out(self) -> None:
+        parts: list[Part] = [self.navigation, *self.mounted, *self.banks]
+        end = 0
+        for part in parts:
+            part.at = slice(end, end := end + part.dim)
+        self.core = parts[len(self.mounted)].at.stop
+
+
+def _inverse(M: Array) -> Array:
+    return lapack.dgetri(*lapack.dgetrf(M)[:2])[0]  # a third of np.linalg.inv's time at this size
+
+
+def _transported(P: Array, Phi: Array, moves: list[tuple[slice, Carried]]) -> Array:
+    """Multiply P, in place, from the left by the whole state's transition."""
+    core = Phi @ P[: len(Phi)]
+    for at, move in moves:
+        members = P[at].reshape(len(move.own), -1, P.shape[1])
+        moved = move.gain @ (core[move.parent.at] - P[move.parent.at])
+        np.add((move.own @ members).reshape(moved.shape), moved, out=P[at])
+    P[: len(Phi)] = core
+    return P

@@ -1,0 +1,78 @@
+"""SO(3): rotation matrices (..., 3, 3), with rotation vectors (..., 3) in rad as the algebra."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from eqf_ros.arrays import Array
+from eqf_ros.lie.series import rotation_coefficients
+
+DIM = 3
+_I = np.eye(3)
+_GENERATORS = np.cross(_I[None], _I[:, None]).reshape(3, 9)
+_LEADING = np.array([_I, _I, _I / 2])
+
+
+def hat(w: Array) -> Array:
+    """Return the skew matrix with hat(w) x = w cross x."""
+    return (w @ _GENERATORS).reshape(*w.shape[:-1], 3, 3)
+
+
+def gammas(w: Array) -> Array:
+    """Return Γ_0, Γ_1, Γ_2 (..., 3, 3, 3), where Γ_m is the sum of hat(w)^k / (k + m)!.
+
+    Γ_0 is the exponential. Γ_1 and Γ_2 are its first and second integrals over a unit of time.
+    """
+    W = hat(w)[..., None, :, :]
+    c = rotation_coefficients((w * w).sum(-1))[..., None, None]
+    return _LEADING + c[..., :3, :, :] * W + c[..., 1:, :, :] * (W @ W)
+
+
+def exp(w: Array) -> Array:
+    """Return the rotation by |w| about w."""
+    W = hat(w)
+    c = rotation_coefficients((w * w).sum(-1))[..., None, None]
+    return _I + c[..., 0, :, :] * W + c[..., 1, :, :] * (W @ W)
+
+
+def log(R: Array) -> Array:
+    """Return the rotation vector, at most π long. The way through a quaternion is exact near π."""
+    return Rotation.from_matrix(R.reshape(-1, 3, 3).copy()).as_rotvec().reshape(R.shape[:-1])
+
+
+def inverse(R: Array) -> Array:
+    """Return the transpose."""
+    return R.swapaxes(-1, -2)
+
+
+def adjoint(R: Array) -> Array:
+    """Return Ad(R), which is R itself."""
+    return R
+
+
+def ad(w: Array) -> Array:
+    """Return the matrix of the bracket with w."""
+    return hat(w)
+
+
+def left_jacobian(w: Array) -> Array:
+    """Return J with exp(w + dw) = exp(J dw) exp(w)."""
+    return gammas(w)[..., 1, :, :]
+
+
+def between(a: Array, b: Array) -> Array:
+    """Return the least rotation that takes the unit vector a to the unit vector b."""
+    middle = a + b
+    length_squared = (middle * middle).sum(-1, keepdims=True)
+    opposite = length_squared < 1e-16
+    if opposite.any():
+        across = np.cross(a, _I[np.abs(a).argmin(-1)])
+        middle = np.where(opposite, across, middle)
+        length_squared = (middle * middle).sum(-1, keepdims=True)
+    # Two mirrors make a rotation: the first takes a to -b, the second -b to b.
+    first = _I - 2 * (middle / length_squared)[..., :, None] * middle[..., None, :]
+    return (_I - 2 * b[..., :, None] * b[..., None, :]) @ first
+
+
+def orthonormalised(R: Array) -> Array:
+    """Remove the round-off that a long product of rotations gathers."""
+    return 1.5 * R - 0.5 * R @ inverse(R) @ R

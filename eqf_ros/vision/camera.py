@@ -1,0 +1,128 @@
+"""Camera models: a pinhole behind a radial-tangential or an equidistant lens."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.settings.rig import CameraSettings
+
+_TABLE_SIZE = 8192
+_WIDEST = {"radtan": 4.0, "equidistant": 2.6}  # tan θ, and θ in rad
+_STEP = 1e-6
+_STEPS = np.vstack([np.zeros(3), _STEP * np.eye(3)])
+
+
+class Camera:
+    """Maps between directions in the optical frame (z forward, x right, y down) and pixels.
+
+    Both lenses bend a radius r to r (1 + k1 r² + k2 r⁴ + ...). For radtan r is tan θ; for an
+    equidistant lens it is the angle θ itself, so rays may come from behind the camera's plane.
+    Points of the image plane are complex numbers here, which halves the work.
+    """
+
+    def __init__(
+        self, resolution: tuple[int, int], intrinsics: Array, model: str, distortion: Array
+    ) -> None:
+        self.width, self.height = resolution
+        self.intrinsics = np.array(intrinsics, float)  # fx, fy, cx, cy
+        self.fisheye = model == "equidistant"
+        k = [float(value) for value in distortion]
+        self._radial = k[:4] if self.fisheye else k[:2] + k[4:]
+        self._tangential = 0j if self.fisheye else complex(k[3], k[2])
+
+        # The lens is inverted through a table, up to where its polynomial folds back.
+        radius = np.linspace(0.0, _WIDEST[model], _TABLE_SIZE)
+        gain = self._gain(radius**2)
+        folds = np.flatnonzero(np.diff(radius * gain) <= 0)
+        end = max(folds[0], 2) if len(folds) else _TABLE_SIZE
+        self._bent, self._shrink = (radius * gain)[:end], 1 / gain[:end]
+        self._widest_angle = radius[end - 1] if self.fisheye else np.arctan(radius[end - 1])
+
+    @classmethod
+    def from_settings(cls, settings: CameraSettings) -> Camera:
+        """Return the camera, or say which part of its calibration is missing."""
+        for name in ("resolution", "intrinsics"):
+            if not getattr(settings, name):
+                raise EqfError(
+                    f"the camera's calibration is missing (camera.{name} is not set): "
+                    "give a Kalibr or camera_info file with --calib, or a preset with --config"
+                )
+        if min(settings.intrinsics[:2]) <= 0:
+            raise EqfError(f"camera.intrinsics has no positive focal length: {settings.intrinsics}")
+        return cls(
+            (int(settings.resolution[0]), int(settings.resolution[1])),
+            np.array(settings.intrinsics),
+            settings.distortion_model,
+            np.array(settings.distortion),
+        )
+
+    def with_intrinsics(self, intrinsics: Array) -> Camera:
+        """Return the same lens with other fx, fy, cx, cy."""
+        camera = copy.copy(self)
+        camera.intrinsics = intrinsics
+        return camera
+
+    @property
+    def focal(self) -> float:
+        """Pixels per radian at the centre."""
+        return float(self.intrinsics[0] + self.intrinsics[1]) / 2
+
+    def project(self, points: Array) -> Array:
+        """Return the pixels (..., 2) of points or directions (..., 3)."""
+        z, depth = _complex(points[..., :2]), points[..., 2]
+        if self.fisheye:
+            across = np.maximum(np.abs(z), 1e-300)
+            z = z * (np.arctan2(across, depth) / across)
+        else:
+            z = z / np.maximum(depth, 1e-9)
+        z = z * self._gain(z.real**2 + z.imag**2) + self._decentring(z)
+        return _pairs(z) * self.intrinsics[:2] + self.intrinsics[2:]
+
+    def bearings(self, uv: Array) -> Array:
+        """Return the unit rays (..., 3) of pixels (..., 2)."""
+        bent = _complex((uv - self.intrinsics[2:]) / self.intrinsics[:2])
+        z = self._unbent(bent)
+        for _ in range(3 if self._tangential else 0):
+            z = self._unbent(bent - self._decentring(z))
+        radius = np.maximum(np.abs(z), 1e-300)
+        angle = radius if self.fisheye else np.arctan(radius)
+        rays = np.empty((*uv.shape[:-1], 3))
+        rays[..., :2], rays[..., 2] = _pairs(z * (np.sin(angle) / radius)), np.cos(angle)
+        return rays
+
+    def jacobian(self, rays: Array) -> Array:
+        """Return the derivative (..., 2, 3) of `project` at unit rays (..., 3), in px per rad."""
+        uv = self.project(rays[..., None, :] + _STEPS)
+        J = (uv[..., 1:, :] - uv[..., :1, :]).swapaxes(-1, -2) / _STEP
+        return J - (J @ rays[..., None]) * rays[..., None, :]  # exactly nothing along the ray
+
+    def sees(self, points: Array) -> Array:
+        """Return which points (..., 3) fall inside the image."""
+        ahead = points[..., 2] > np.cos(self._widest_angle) * np.linalg.norm(points, axis=-1)
+        uv = self.project(points)
+        return ahead & ((uv >= 0) & (uv <= [self.width - 1, self.height - 1])).all(-1)
+
+    def _gain(self, radius_squared: Array) -> Array:
+        total = self._radial[-1] * radius_squared
+        for k in self._radial[-2::-1]:
+            total = (total + k) * radius_squared
+        return 1 + total
+
+    def _decentring(self, z: Array) -> Array | float:
+        p = self._tangential
+        return z * (2 * p * z.conj() + p.conjugate() * z) if p else 0.0
+
+    def _unbent(self, z: Array) -> Array:
+        return z * np.interp(np.abs(z), self._bent, self._shrink)
+
+
+def _complex(pairs: Array) -> Array:
+    return np.ascontiguousarray(pairs, float).view(complex)[..., 0]
+
+
+def _pairs(z: Array) -> Array:
+    return np.asarray(z)[..., None].view(float)
