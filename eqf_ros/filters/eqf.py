@@ -1,4 +1,4 @@
-"""The equivariant filter step (section 3.4), written once for every symmetry and output.
+"""The equivariant filter step (section 3.2), written once for every symmetry and output.
 
 The error ε obeys dε/dt = A ε + B noise, and an output's residual is C ε + noise.
 

@@ -1,4 +1,4 @@
-"""The semi-direct bias symmetry of the inertial state, SE_2(3) ⋉ se(3) (section 5.3)."""
+"""The semi-direct bias symmetry of the inertial state, SE_2(3) ⋉ se(3) (section 5.7)."""
 
 import numpy as np
 

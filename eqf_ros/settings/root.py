@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from eqf_ros.settings.rig import CameraSettings, ImuSettings
 from eqf_ros.settings.schema import setting
+from eqf_ros.settings.vio import FrontEndSettings, MsceqfSettings, StartSettings
 
 FILTERS = ("vio", "ins", "attitude", "fused")
 
@@ -19,3 +20,6 @@ class Settings:
     )
     imu: ImuSettings = field(default_factory=ImuSettings)
     camera: CameraSettings = field(default_factory=CameraSettings)
+    frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
+    msceqf: MsceqfSettings = field(default_factory=MsceqfSettings)
+    start: StartSettings = field(default_factory=StartSettings)

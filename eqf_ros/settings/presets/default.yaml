@@ -1,0 +1,2 @@
+# One tuning for every dataset: the built-in defaults.
+format: 1

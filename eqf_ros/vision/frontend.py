@@ -1,0 +1,149 @@
+"""The front end: images in, feature tracks out."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.samples import Image, Tracks
+from eqf_ros.settings.root import Settings
+from eqf_ros.vision.camera import Camera
+from eqf_ros.vision.detector import Detector, refine_corners
+from eqf_ros.vision.patches import RADIUS, Patches
+from eqf_ros.vision.ransac import epipolar_inliers
+
+_FLOW_WINDOW = (8, 8)
+_FLOW_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
+_LOST_CORRELATION = 0.8
+_STALE_CORRELATION = 0.9
+_STALE_STRETCH = 0.4
+_LARGEST_SLIP = 2.0
+_STEPS = 2
+
+
+class FrontEnd:
+    """Follows corners with pyramidal optical flow, then pins each to its first appearance.
+
+    Detection and flow only have to come within a pixel or two, so they run on an image of half the
+    size. The patches give the precision, at full size.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings.frontend
+        self._camera = camera = Camera.from_settings(settings.camera)
+        self._reduction = 2 if min(camera.width, camera.height) >= 360 else 1
+        self._levels = max(int(np.log2(min(camera.width, camera.height) / self._reduction / 24)), 1)
+        self._allowed = _allowed_pixels(settings.frontend.mask, camera)
+        small = np.ascontiguousarray(self._allowed[:: self._reduction, :: self._reduction])
+        self._detector = Detector(settings.frontend, small, self._reduction)
+        self._rng = np.random.default_rng(0)
+        self._small: Array = np.empty(0)
+        self._t, self._next_id = np.inf, 0
+        self._ids, self._rays = np.empty(0, np.int64), np.empty((0, 3))
+        self._velocity = np.empty((0, 2), np.float32)  # px/s
+        self._patches = Patches(np.empty((0, 2, 3)), np.empty(0))
+
+    def track(self, image: Image) -> Tracks:
+        """Return the features in `image`. A step back in time starts all tracks afresh."""
+        camera, pixels = self._camera, image.pixels
+        if pixels.shape != (camera.height, camera.width):
+            raise EqfError(
+                f"the image is {pixels.shape[1]}x{pixels.shape[0]}, but the calibration is for "
+                f"{camera.width}x{camera.height}: calibrate at the size that the camera delivers"
+            )
+        small = cv2.pyrDown(pixels) if self._reduction == 2 else pixels
+        small = cv2.equalizeHist(small) if self._settings.equalise else small.copy()
+        full = pixels.astype(np.float32)
+        if len(self._ids) and image.t > self._t:
+            self._follow(small, full, image.t - self._t)
+        else:
+            self._keep(np.empty(0, int))
+        self._replenish(small, full)
+        self._small, self._t = small, image.t
+        return Tracks(image.t, self._ids, self._patches.uv.copy())
+
+    def _follow(self, small: Array, full: Array, dt: float) -> None:
+        patches = self._patches
+        before = patches.uv.copy()
+        guess = before + self._velocity * np.float32(min(dt, 0.2))
+        flowed, found, _ = cv2.calcOpticalFlowPyrLK(
+            self._small,
+            small,
+            before / self._reduction,
+            guess / self._reduction,
+            winSize=_FLOW_WINDOW,
+            maxLevel=self._levels,
+            criteria=_FLOW_STOP,
+            flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,
+        )
+        flowed = flowed.reshape(-1, 2) * self._reduction
+        patches.uv[:] = flowed
+        correlation = patches.align(full, _STEPS)
+        uv = patches.uv
+        good = found.ravel().astype(bool) & (correlation > _LOST_CORRELATION)
+        good &= (np.abs(uv - flowed).max(1) < _LARGEST_SLIP) & self._is_allowed(uv)
+
+        rows = np.flatnonzero(good)
+        rays = self._camera.bearings(uv[rows])
+        threshold = self._settings.ransac_threshold / self._camera.focal
+        inliers = epipolar_inliers(self._rays[rows], rays, threshold, self._rng)
+        self._rays[rows], self._velocity = rays, (uv - before) / np.float32(dt)
+        rows = rows[inliers]
+
+        # A patch that no longer looks like its feature is cut again, under the same id.
+        stale = (correlation < _STALE_CORRELATION) | (patches.stretch() > _STALE_STRETCH)
+        stale = rows[stale[rows]]
+        if len(stale):
+            patches[stale] = Patches.cut(full, uv[stale])[0]
+        if len(rows) < len(uv):
+            self._keep(rows)
+
+    def _replenish(self, small: Array, full: Array) -> None:
+        old = self._patches.uv
+        uv = self._detector.detect(small, old / self._reduction) * self._reduction
+        if not len(uv):
+            return
+        uv = refine_corners(full, uv)
+        patches, textured = Patches.cut(full, uv)
+        textured &= self._is_allowed(uv)
+        uv, patches = uv[textured], patches[textured]
+        if len(old):  # a new feature is expected to move as its nearest neighbour does
+            nearest = np.abs((uv @ [1, 1j])[:, None] - old @ [1, 1j]).argmin(1)
+            self._velocity = np.concatenate([self._velocity, self._velocity[nearest]])
+            self._patches += patches
+        else:
+            self._velocity, self._patches = np.zeros(uv.shape, np.float32), patches
+        self._ids = np.concatenate([self._ids, self._next_id + np.arange(len(uv))])
+        self._rays = np.concatenate([self._rays, self._camera.bearings(uv)])
+        self._next_id += len(uv)
+
+    def _keep(self, rows: Array) -> None:
+        self._ids, self._rays = self._ids[rows], self._rays[rows]
+        self._velocity, self._patches = self._velocity[rows], self._patches[rows]
+
+    def _is_allowed(self, uv: Array) -> Array:
+        # The mask's rim is black, so whatever lies outside is clipped onto a forbidden pixel.
+        x, y = np.fmin(np.fmax(uv, 0), [self._camera.width - 1, self._camera.height - 1]).T
+        return self._allowed[y.astype(int), x.astype(int)] > 0
+
+
+def _allowed_pixels(mask_file: str, camera: Camera) -> Array:
+    """Return a uint8 image that is 255 where a whole patch fits inside the image and the mask."""
+    mask = np.full((camera.height, camera.width), 255, np.uint8)
+    if mask_file:
+        path = Path(mask_file).expanduser()
+        given = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) if path.is_file() else None
+        if given is None:
+            raise EqfError(f"frontend.mask: cannot read '{mask_file}' as an image")
+        if given.shape != mask.shape:
+            raise EqfError(
+                f"frontend.mask is {given.shape[1]}x{given.shape[0]}, "
+                f"but the camera is {camera.width}x{camera.height}"
+            )
+        mask[given == 0] = 0
+    mask[[0, -1]] = mask[:, [0, -1]] = 0
+    return cv2.erode(mask, np.ones((2 * RADIUS + 1,) * 2, np.uint8))

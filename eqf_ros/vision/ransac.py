@@ -1,0 +1,37 @@
+"""Rejecting tracks that no rigid motion of the camera explains."""
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+
+_HYPOTHESES = 16
+_SAMPLE = 9
+_FEWEST = 20  # with fewer tracks, the model would fit the outliers too
+_START = np.array([0.1, -0.8, 0.5, 0.7, 0.2, -0.6, -0.4, 0.9, 0.3])[:, None]
+
+
+def epipolar_inliers(
+    before: Array, after: Array, threshold: float, rng: np.random.Generator
+) -> Array:
+    """Return which pairs of unit rays (n, 3) lie within `threshold` rad of one epipolar geometry.
+
+    The essential matrix is fitted linearly and never split into a rotation and a translation.
+    Without translation it is not unique, but every solution then fits every good track, so pure
+    rotation and standstill need no case of their own.
+    """
+    if len(before) < _FEWEST:
+        return np.ones(len(before), bool)
+    rows = (after[:, :, None] * before[:, None, :]).reshape(-1, 9)
+
+    def errors(samples: Array) -> Array:
+        # Two steps of inverse iteration find the null vector faster than a decomposition.
+        inverse = np.linalg.inv(samples.swapaxes(1, 2) @ samples + 1e-13 * np.eye(9))
+        E = (inverse @ (inverse @ _START)).reshape(-1, 9)
+        normals = (E.reshape(-1, 3) @ before.T).reshape(len(E), 3, -1)
+        return (E @ rows.T) ** 2 / (np.einsum("hin,hin->hn", normals, normals) + 1e-300)
+
+    trials = errors(rows[rng.integers(len(rows), size=(_HYPOTHESES, _SAMPLE))])
+    inliers = trials[np.minimum(trials, threshold**2).sum(1).argmin()] < threshold**2
+    if inliers.all():
+        return inliers
+    return inliers | (errors(rows[inliers][None])[0] < threshold**2)
