@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from eqf_ros.settings.navigation import GnssSettings, InsSettings, LogSettings, MagnetometerSettings
 from eqf_ros.settings.rig import CameraSettings, ImuSettings
 from eqf_ros.settings.schema import setting
 from eqf_ros.settings.vio import FrontEndSettings, MsceqfSettings, StartSettings
@@ -23,3 +24,7 @@ class Settings:
     frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
     msceqf: MsceqfSettings = field(default_factory=MsceqfSettings)
     start: StartSettings = field(default_factory=StartSettings)
+    gnss: GnssSettings = field(default_factory=GnssSettings)
+    magnetometer: MagnetometerSettings = field(default_factory=MagnetometerSettings)
+    ins: InsSettings = field(default_factory=InsSettings)
+    log: LogSettings = field(default_factory=LogSettings)
