@@ -1,0 +1,193 @@
+"""Finding the state at the first of a few seconds of frames, taken in motion.
+
+Over so short a time the IMU is nearly exact, so every camera pose follows from the first state.
+That state, with the calibration, is fitted to all tracks at once by Gauss-Newton, through the same
+multi-state constraint that the filter uses.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.estimation import start_guess
+from eqf_ros.estimation.imu_buffer import ImuBuffer
+from eqf_ros.filters.camera_rig import CameraRig, camera_pose
+from eqf_ros.filters.constraints import Constraints
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, VELOCITY, InertialState, integrate
+from eqf_ros.filters.navigation import SemiDirectBias
+from eqf_ros.filters.triangulation import Views, triangulate
+from eqf_ros.lie import so3
+from eqf_ros.samples import Tracks
+from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.settings.root import Settings
+from eqf_ros.vision.camera import Camera
+
+_FRAMES = 12
+_TRACKS_PER_FRAME = 40
+_FEWEST_PER_FRAME = 6
+_ITERATIONS = 10
+_LARGEST_RESIDUAL = 2.0  # px
+_HOVER_SPEED = 0.2  # m/s; assumed where nothing shows parallax
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The state at the first of `frames`, at the origin of a level world."""
+
+    state: InertialState
+    velocity_sigma: float  # m/s, in the worst direction
+    camera: CameraSettings
+    frames: list[Tracks]
+
+
+def fit_motion(
+    frames: list[Tracks], imu: ImuBuffer, settings: Settings, last_chance: bool
+) -> Fit | str:
+    """Return the fit, or why there is none. More doubt is accepted at the `last_chance`."""
+    window = _Window(frames, imu, settings)
+    if window.seen.sum(0).min() < _FEWEST_PER_FRAME:
+        return "too few features last for a start: the image is dark, bare or blurred"
+    moving, hovering = window.guesses()
+    try:
+        solution = window.refine(moving)
+        if solution.ranged < 0.2 or solution.residual > _LARGEST_RESIDUAL:
+            other = window.refine(hovering)
+            solution = other if other.residual < 1.1 * solution.residual else solution
+    except np.linalg.LinAlgError:
+        return "the tracks and the IMU do not give a start"
+    if not solution.residual < _LARGEST_RESIDUAL or solution.behind > 0.15:
+        return (
+            "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
+            "or hold still for a second"
+        )
+    allowed = (0.3 if last_chance else 0.1) * solution.speed + 0.02
+    if solution.velocity_sigma < allowed:
+        return Fit(solution.state, solution.velocity_sigma, solution.camera, frames)
+    if last_chance and solution.ranged < 0.2:
+        return Fit(hovering, _HOVER_SPEED, settings.camera, frames)
+    return "the motion is too steady to give the scale: speed up, slow down or hold still"
+
+
+@dataclass(frozen=True)
+class _Solution:
+    state: InertialState
+    camera: CameraSettings
+    velocity_sigma: float  # m/s
+    speed: float  # m/s, root mean square over the window
+    residual: float  # px, of the median track
+    ranged: float  # share of the points that are clearly nearer than the horizon
+    behind: float  # share of the points that are clearly behind the camera
+
+
+class _Window:
+    """The longest tracks in a few evenly spaced frames."""
+
+    def __init__(self, frames: list[Tracks], imu: ImuBuffer, settings: Settings) -> None:
+        picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).round().astype(int))
+        frames = [frames[i] for i in picks]
+        ids = np.unique(np.concatenate([frame.ids for frame in frames]))
+        uv, seen = np.zeros((len(ids), len(frames), 2)), np.zeros((len(ids), len(frames)), bool)
+        for j, frame in enumerate(frames):
+            rows = ids.searchsorted(frame.ids)
+            uv[rows, j], seen[rows, j] = frame.uv, True
+        views = seen.sum(1)
+        order = np.argsort(-views, kind="stable")
+        wanted = (seen[order] & (seen[order].cumsum(0) <= _TRACKS_PER_FRAME)).any(1)
+        rows = order[wanted & (views[order] >= 3)]
+        self.uv, self.seen = uv[rows], seen[rows]
+        self._t = np.array([frame.t for frame in frames])
+        self._imu, self._settings = imu, settings
+
+    def guesses(self) -> list[InertialState]:
+        """Return a state for the path that the tracks show, and one for hovering."""
+        settings, bias = self._settings, np.zeros(6)
+        T_imu_cam, t = camera_pose(settings), self._t + settings.camera.time_offset
+        bearings = Camera.from_settings(settings.camera).bearings(self.uv)
+        for iteration in range(5):
+            states = [InertialState(np.eye(3), np.zeros(3), np.zeros(3), bias)]
+            by_bias = [np.zeros((3, 3))]
+            for start, end in zip(t, t[1:], strict=False):
+                motion = integrate(states[-1], self._imu.between(start, end), 0.0)
+                states.append(motion.state)
+                by_bias.append(by_bias[-1] + motion.transition[ATTITUDE, GYRO_BIAS])
+            poses = np.array([state.T_world_imu for state in states]) @ T_imu_cam
+            rays = np.einsum("kij,nkj->nki", poses[:, :3, :3], bearings)
+            if iteration < 4:
+                step = start_guess.gyro_bias_step(rays, self.seen, np.array(by_bias))
+                bias = bias + np.concatenate([step, np.zeros(3)])
+        guesses = []
+        for shape in (start_guess.path_shape(rays, self.seen), np.zeros((len(t), 3))):
+            v, up = start_guess.velocity_and_up(
+                t - t[0], poses[:, :3, 3], shape, settings.imu.gravity
+            )
+            R = so3.between(up, np.array([0.0, 0.0, 1.0]))
+            guesses.append(InertialState(R, R @ v, np.zeros(3), bias))
+        return guesses
+
+    def refine(self, state: InertialState) -> _Solution:
+        """Fit the state and the calibration to the tracks."""
+        settings = self._settings
+        sigmas = np.repeat([1.0, 5.0, 1e-3, 0.1, settings.start.accel_bias_sigma], 3)
+        sigmas[2] = 1e-3  # yaw and position are free to choose
+        navigation = SemiDirectBias(state, np.zeros(12), settings.imu.gravity)
+        eqf = EqF(navigation, np.diag(sigmas**2))
+        rig = CameraRig(eqf, settings)
+        prior = eqf.physical_covariance()
+        moved = np.zeros(eqf.core)  # physically, from the prior's mean
+        noise = 1.0
+        for _ in range(_ITERATIONS):
+            constraints, J, speed = self._linearise(eqf, rig, noise)
+            squares = (constraints.rows[:, :, -1] ** 2).sum(1) / constraints.freedom
+            typical = float(np.median(squares)) + 1e-12
+            residual = noise * typical**0.5
+            scale = noise / max(residual, settings.msceqf.pixel_noise)
+            weight = scale / np.sqrt(1 + (squares * scale**2 / 4) ** 2)
+            rows = (constraints.rows * weight[:, None, None]).reshape(-1, J.shape[0] + 1)
+            noise = max(residual, settings.msceqf.pixel_noise)
+
+            M = eqf.chart()
+            C = rows[:, :-1] @ (J @ M)
+            # In this form the prior may be singular, as it is for whatever is held fixed.
+            covariance = np.linalg.solve(np.eye(eqf.core) + prior @ C.T @ C, prior)
+            step = covariance @ (C.T @ (rows[:, -1] + C @ moved)) - moved
+            moved += step
+            eqf.correct(M @ step)
+            if not np.abs(step).max() > 2e-3:
+                break
+
+        camera = replace(
+            settings.camera,
+            T_imu_cam=tuple(rig.pose.T_imu_cam.ravel().tolist()),
+            time_offset=rig.offset.seconds,
+            intrinsics=tuple(rig.camera.intrinsics.tolist()),
+        )
+        return _Solution(
+            replace(navigation.state, p=np.zeros(3)),
+            camera,
+            float(np.sqrt(np.abs(np.linalg.eigvalsh(covariance[VELOCITY, VELOCITY])[-1]))),
+            speed,
+            residual,
+            float(np.mean(constraints.parallax > 4)),
+            float(np.mean(constraints.parallax < -4)),
+        )
+
+    def _linearise(
+        self, eqf: EqF, rig: CameraRig, noise: float
+    ) -> tuple[Constraints, Array, float]:
+        """Return the constraints, the derivative of their ε by the first ε, and the speed."""
+        first, t = eqf.navigation.state, self._t + rig.offset.seconds
+        Phi, poses, J, speeds = np.eye(eqf.core), [], [], []
+        for start, end in zip([t[0], *t], t, strict=False):
+            block = self._imu.between(start, end)
+            Phi = eqf.advance(block)[0] @ Phi
+            poses.append(rig.pose.in_world(eqf.navigation.state))
+            J.append(Phi[rig.pose.at] + rig.twist(block.gyro[-1])[:, None] * Phi[rig.offset.at])
+            speeds.append(eqf.navigation.state.v @ eqf.navigation.state.v)
+        eqf.navigation.state = first
+        views = Views(np.array(poses), rig.rays(self.uv, noise), self.seen, "sphere")
+        constraints = Constraints(views, triangulate(views, "refined", "inverse-depth"))
+        return constraints, np.vstack([*J, Phi[rig.lens_columns]]), float(np.mean(speeds) ** 0.5)

@@ -1,0 +1,122 @@
+"""The camera as an aid to any filter: which frames to fuse, rest, and how well it is going."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.estimation.estimate import Calibrated, Estimate, Health, State
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import VELOCITY
+from eqf_ros.filters.msceqf import Msceqf
+from eqf_ros.filters.zero_velocity import zero_velocity
+from eqf_ros.lie import so3
+from eqf_ros.samples import Tracks
+from eqf_ros.settings.root import Settings
+
+_REST_SPEED = 0.01  # m/s that vibration alone may give
+_REST_GATE = 11.3  # 99% for three degrees of freedom
+_MEMORY = 1.0  # s over which the agreement of the tracks is averaged
+_UNAIDED = 1.5  # s
+_DOUBTFUL_SPEED = 0.3  # m/s, one standard deviation
+_LOST_SPEED = 2.0  # m/s, one standard deviation
+_LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
+
+
+class VisualAid:
+    """Attaches the MSCEqF's blocks to `eqf`, and feeds it frames."""
+
+    def __init__(self, eqf: EqF, settings: Settings) -> None:
+        self._eqf, self._tuning = eqf, settings.msceqf
+        self.msceqf = Msceqf(eqf, settings)
+        self._keyframe_t = -np.inf
+        self._aided_t = np.nan  # when the camera last told of the translation, on the IMU's clock
+        self._tried = self._accepted = 0.0  # fading counts
+        self._features, self._at_rest, self._nis = 0, False, 1.0
+        self._distance = 5.0  # m, to the scenery
+
+    def time_of(self, tracks: Tracks) -> float:
+        """Return a frame's time on the IMU's clock, by the offset as now estimated."""
+        return tracks.t + self.msceqf.rig.offset.seconds
+
+    def wants(self, tracks: Tracks) -> bool:
+        """Return whether `fuse` would use this frame."""
+        return tracks.t - self._keyframe_t >= 0.75 / self._tuning.keyframe_rate
+
+    def fuse(self, tracks: Tracks, gyro: Array, still: float) -> None:
+        """Take a frame. The filter stands at `time_of` it, when the gyro read `gyro` (3,).
+
+        `still` is for how many seconds the image has been still.
+        """
+        self._features = len(tracks.ids)
+        if not self.wants(tracks):
+            return
+        fade = np.exp((self._keyframe_t - tracks.t) / _MEMORY)
+        self._keyframe_t = tracks.t
+        self._at_rest = bool(still) and self._tuning.zero_velocity and self._rest(still)
+        verdict = self.msceqf.update(tracks, gyro)
+        self._tried = fade * self._tried + verdict.tried
+        self._accepted = fade * self._accepted + verdict.accepted
+        if verdict.nis is not None:
+            self._nis = verdict.nis
+        if self._at_rest or verdict.ranged >= 2 or np.isnan(self._aided_t):
+            self._aided_t = self.time_of(tracks)
+
+    def health(self, estimate: Estimate) -> Health:
+        """Judge an estimate that has no other aid than this camera."""
+        if not np.isfinite(estimate.covariance.sum() + estimate.position.sum()):
+            return Health(State.LOST, "the estimate was no longer finite")
+        doubt = np.sqrt(abs(estimate.covariance[VELOCITY, VELOCITY].diagonal().max()))
+        biases = np.abs([estimate.gyro_bias, estimate.accel_bias]).max(1)
+        agreement = (self._accepted + 10) / (self._tried + 10)
+        if doubt > _LOST_SPEED:
+            return Health(State.LOST, "the velocity was unknown after too long without features")
+        if (biases > _LARGEST_BIAS).any():
+            return Health(State.LOST, "the IMU's bias grew beyond belief")
+        if agreement < 0.25:
+            return Health(State.LOST, "most tracks contradicted the estimate")
+        if agreement < 0.55:
+            return Health(State.DEGRADED, "many tracks contradict the estimate")
+        if estimate.t - self._aided_t > _UNAIDED:
+            return Health(State.DEGRADED, "no feature tells of the translation")
+        if doubt > _DOUBTFUL_SPEED:
+            return Health(State.DEGRADED, "the velocity is uncertain")
+        return Health(State.TRACKING)
+
+    def calibration(self, covariance: Array) -> dict[str, Calibrated]:
+        """Return the camera's calibration, given the core's physical covariance."""
+        rig, sigma = self.msceqf.rig, np.sqrt(np.abs(covariance.diagonal()))
+        T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
+        values = {
+            "camera_rotation": Calibrated(so3.log(T_imu_cam[:3, :3]), pose_sigma[:3], "rad"),
+            "camera_position": Calibrated(T_imu_cam[:3, 3], pose_sigma[3:], "m"),
+            "time_offset": Calibrated(np.array([rig.offset.seconds]), sigma[rig.offset.at], "s"),
+        }
+        if rig.learns_intrinsics:
+            values["intrinsics"] = Calibrated(rig.camera.intrinsics, sigma[rig.intrinsics.at], "px")
+        return values
+
+    def figures(self) -> dict[str, float]:
+        """Return the figures for plots and diagnostics."""
+        return {
+            "features": self._features,
+            "landmarks": int((self.msceqf.landmarks.ids >= 0).sum()),
+            "camera_nis": self._nis,
+            "pixel_noise": self.msceqf.pixel_noise,
+            "at_rest": float(self._at_rest),
+        }
+
+    def _rest(self, still: float) -> bool:
+        """Make a zero-velocity update, unless the filter knows that it moves."""
+        navigation, points = self._eqf.navigation, self.msceqf.points()
+        if len(points) >= 5:
+            self._distance = float(np.median(np.linalg.norm(points - navigation.state.p, axis=1)))
+        # The speed that would have shifted the scenery by less than a pixel in that time.
+        unseen = self._distance / self.msceqf.rig.camera.focal / still
+        output = zero_velocity(navigation, _REST_SPEED + unseen)
+        return self._eqf.update([output], _rest_gate) is not None
+
+
+def _rest_gate(residual: Array, predicted: Array, noise: Array) -> Array | None:
+    S = predicted + noise
+    return S if residual @ np.linalg.solve(S, residual) < _REST_GATE else None

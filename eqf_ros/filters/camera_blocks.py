@@ -1,0 +1,106 @@
+"""The blocks that a camera adds to the symmetry: its pose, intrinsics, time offset and clones."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.blocks import Bank, Correction, Mounted
+from eqf_ros.filters.inertial import InertialState
+from eqf_ros.lie import intrinsic, se3, so3
+from eqf_ros.vision.camera import Camera
+
+
+class CameraPose(Mounted):
+    """E in SE(3) acts on the camera's pose S by C⁻¹ S E, where C is the pose part of D.
+
+    From the identity, E is the camera's pose in the world. The physical error is a rotation about
+    the IMU's axes and a plain difference of position.
+    """
+
+    dim = 6
+
+    def __init__(self, T_imu_cam: Array) -> None:
+        self.T_imu_cam = T_imu_cam
+
+    def in_world(self, state: InertialState) -> Array:
+        """Return E, which is T_world_cam (4, 4)."""
+        return state.T_world_imu @ self.T_imu_cam
+
+    def chart(self, state: InertialState) -> tuple[Array, Array]:
+        coupling, own = np.zeros((6, 9)), np.zeros((6, 6))
+        coupling[:3, :3] = coupling[3:, 6:] = np.eye(3)
+        coupling[3:, :3] = so3.hat(state.p)
+        own[:3, :3] = own[3:, 3:] = state.R
+        own[3:, :3] = so3.hat(state.p + state.R @ self.T_imu_cam[:3, 3]) @ state.R
+        return coupling, own
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        E = se3.exp(delta) @ self.in_world(navigation.before)
+        self.T_imu_cam = se3.inverse(navigation.after.T_world_imu) @ E
+        self.T_imu_cam[:3, :3] = so3.orthonormalised(self.T_imu_cam[:3, :3])
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, se3.left_jacobian(delta)
+
+
+class Intrinsics(Mounted):
+    """L in IN acts on the camera matrix K by K L. The physical error is in fx, fy, cx, cy."""
+
+    dim = 4
+
+    def __init__(self, camera: Camera) -> None:
+        self.camera = camera
+        self._origin = intrinsic.matrix(camera.intrinsics)
+        self._L = np.eye(3)
+
+    def pixel_jacobian(self, uv: Array) -> Array:
+        """Return the derivative (..., 2, 4) by ε of the pixels (..., 2) of fixed rays."""
+        focal, centre = np.split(intrinsic.entries(self._origin), 2)
+        C = np.zeros((*uv.shape, 4))
+        C[..., [0, 1], [0, 1]], C[..., [0, 1], [2, 3]] = uv - centre, focal
+        return C
+
+    def chart(self, state: InertialState) -> tuple[None, Array]:
+        own = np.diag(1 / np.tile(intrinsic.entries(self._origin)[:2], 2))
+        return None, intrinsic.adjoint(self._L) @ own / np.tile(intrinsic.entries(self._L)[:2], 2)
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        self._L = intrinsic.exp(delta) @ self._L
+        self.camera = self.camera.with_intrinsics(intrinsic.entries(self._origin @ self._L))
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, intrinsic.left_jacobian(delta)
+
+
+class TimeOffset(Mounted):
+    """The real line, acting on t_imu - t_cam by addition."""
+
+    dim = 1
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+
+    def chart(self, state: InertialState) -> tuple[None, Array]:
+        return None, np.ones((1, 1))
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        self.seconds += float(delta[0])
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, np.ones((1, 1))
+
+
+class Clones(Bank):
+    """Copies of E from past frames. Each keeps the error that E had when it was copied."""
+
+    def __init__(self, slots: int) -> None:
+        self.dim = 6 * slots
+        self.T_world_cam = np.tile(np.eye(4), (slots, 1, 1))
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        self.T_world_cam = se3.exp(delta.reshape(-1, 6)) @ self.T_world_cam
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, block_diag(*se3.left_jacobian(delta.reshape(-1, 6)))

@@ -1,0 +1,354 @@
+"""Each matrix of the MSCEqF against the numerical derivative of its definition.
+
+The definition is the group itself: the true element is exp(ε) times the estimated one. It is
+written out here from the Lie groups alone, at estimates far from the identity.
+"""
+
+import copy
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import expm
+
+from eqf_ros.filters.constraints import Constraints
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import InertialState, integrate
+from eqf_ros.filters.msceqf import Msceqf
+from eqf_ros.filters.navigation import SemiDirectBias
+from eqf_ros.filters.triangulation import Points, Views, triangulate
+from eqf_ros.filters.zero_velocity import zero_velocity
+from eqf_ros.lie import intrinsic, se3, se23, so3, sot3
+from eqf_ros.lie.semidirect import BIAS_GROUP
+from eqf_ros.samples import ImuBlock, Tracks
+from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
+
+G = 9.81
+CLONES, LANDMARKS = 4, 2
+K0 = np.array([450.0, 440.0, 370.0, 250.0])
+
+
+@pytest.fixture(params=[0, 1])
+def rng(request):
+    return np.random.default_rng(request.param)
+
+
+def build(rng, **changes):
+    """Return a filter with every block, and all of them away from the identity."""
+    values = {
+        "camera.resolution": [752, 480],
+        "camera.intrinsics": K0,
+        "camera.distortion": [-0.28, 0.07, 2e-4, 2e-5],
+        "camera.T_imu_cam": se3.exp(rng.normal(size=6)).ravel(),
+        "msceqf.clones": CLONES,
+        "msceqf.landmarks": LANDMARKS,
+        "msceqf.intrinsics_sigma": 5,
+    }
+    v, p = rng.normal(size=(2, 3))
+    state = InertialState(so3.exp(rng.normal(size=3)), v, 2 * p, 0.2 * rng.normal(size=6))
+    eqf = EqF(SemiDirectBias(state, np.zeros(12), G), 1e-4 * np.eye(15))
+    msceqf = Msceqf(eqf, with_values(Settings(), values | changes))
+    eqf.correct(0.05 * rng.normal(size=len(eqf.covariance)))
+    state = eqf.navigation.state
+    E = msceqf.rig.pose.in_world(state)
+    msceqf.clones.T_world_cam = E @ se3.exp(0.1 * rng.normal(size=(CLONES, 6)))
+    msceqf.landmarks.place(np.arange(LANDMARKS), np.arange(LANDMARKS), ahead(rng, E, 2), state)
+    msceqf.landmarks._drift[:] = 0
+    return eqf, msceqf
+
+
+def ahead(rng, E, n):
+    return (0.6 * rng.normal(size=(n, 3)) + [0, 0, 4]) @ E[:3, :3].T + E[:3, 3]
+
+
+def seen_from(T_world_cam, points):
+    """Return points (n, 3) in the frames of k cameras, as (n, k, 3)."""
+    return np.einsum(
+        "kji,nkj->nki", T_world_cam[:, :3, :3], points[:, None] - T_world_cam[:, :3, 3]
+    )
+
+
+def error(true, estimate):
+    """Return log(X_true X⁻¹), with each X built from the physical state alone."""
+
+    def element(eqf, msceqf):
+        s = eqf.navigation.state
+        D = se23.pose(s.R, s.v, s.p)
+        K = intrinsic.matrix(msceqf.rig.camera.intrinsics)
+        L = intrinsic.inverse(intrinsic.matrix(K0)) @ K
+        return (D, -se3.adjoint(D[:4, :4]) @ s.bias), s.T_world_imu @ msceqf.rig.pose.T_imu_cam, L
+
+    (X, E, L), (X0, E0, L0) = element(*true), element(*estimate)
+    a, b = true[1], estimate[1]
+    c = (b.landmarks.Q @ a.landmarks.in_camera()[:, :, None])[:, :, 0]
+    distance = np.linalg.norm(c, axis=1, keepdims=True)
+    turn = so3.log(so3.between(c / distance, np.array([0.0, 0, 1])))
+    return np.concatenate(
+        [
+            BIAS_GROUP.log(BIAS_GROUP.product(X, BIAS_GROUP.inverse(X0))),
+            se3.log(E @ se3.inverse(E0)),
+            [a.rig.offset.seconds - b.rig.offset.seconds],
+            intrinsic.log(L @ intrinsic.inverse(L0)),
+            se3.log(a.clones.T_world_cam @ se3.inverse(b.clones.T_world_cam)).ravel(),
+            np.column_stack([turn[:, :2], -np.log(distance)]).ravel(),
+        ]
+    )
+
+
+def shifted(pair, eps):
+    pair = copy.deepcopy(pair)
+    pair[0].correct(eps)
+    return pair
+
+
+def derivative(function, size, step=1e-6):
+    return np.column_stack([(function(d) - function(-d)) / (2 * step) for d in step * np.eye(size)])
+
+
+def dense(output, size):
+    C = np.zeros((len(output.residual), size))
+    C[:, output.columns] = output.C
+    return C
+
+
+def samples(rng, n=11, dt=0.005):
+    gyro, accel = rng.normal(size=3) + 0.1 * rng.normal(size=(n, 3)), 3 * rng.normal(size=(n, 3))
+    return ImuBlock(np.arange(n) * dt, gyro, accel + [0, 0, G])
+
+
+def unobservable(eqf, msceqf):
+    """Return the errors that a turn of the world about z and its three shifts cause."""
+    N = np.zeros((len(eqf.covariance), 4))
+    N[[2, 6, 7, 8]] = np.eye(4)
+    N[msceqf.rig.pose.at][2:] = np.eye(4)
+    N[msceqf.clones.at] = np.tile(N[msceqf.rig.pose.at], (CLONES, 1))
+    return N
+
+
+def test_a_correction_is_the_group_exponential(rng):
+    pair = build(rng)
+    eps = 0.3 * rng.normal(size=len(pair[0].covariance))
+    assert_allclose(error(shifted(pair, eps), pair), eps, atol=1e-10)
+
+
+def test_chart_is_the_derivative_by_the_physical_error(rng):
+    pair = build(rng)
+
+    def eps(d):
+        eqf, msceqf = true = copy.deepcopy(pair)
+        s, rig = eqf.navigation.state, msceqf.rig
+        eqf.navigation.state = InertialState(
+            so3.exp(d[:3]) @ s.R, s.v + d[3:6], s.p + d[6:9], s.bias + d[9:15]
+        )
+        S = rig.pose.T_imu_cam
+        rig.pose.T_imu_cam = se3.pose(so3.exp(d[15:18]) @ S[:3, :3], S[:3, 3] + d[18:21])
+        rig.offset.seconds += d[21]
+        rig.intrinsics.camera = rig.camera.with_intrinsics(rig.camera.intrinsics + d[22:])
+        return error(true, pair)[:26]
+
+    assert_allclose(pair[0].chart(), derivative(eps, 26), atol=1e-7)
+
+
+def test_propagation_is_exact_for_constant_readings(rng):
+    state = build(rng)[0].navigation.state
+    w, t = rng.normal(size=6) * 2, np.linspace(0, 1.5, 8)
+    end = integrate(state, ImuBlock(t, np.tile(w[:3], (8, 1)), np.tile(w[3:], (8, 1))), G).state
+    N, fall = np.zeros((5, 5)), se23.hat(np.r_[0, 0, 0, 0, 0, -G, 0, 0, 0])
+    N[3, 4] = 1
+    W = se23.hat(np.r_[w - state.bias, 0, 0, 0])
+    T = expm(1.5 * (fall - N)) @ se23.pose(state.R, state.v, state.p) @ expm(1.5 * (W + N))
+    assert_allclose(se23.pose(end.R, end.v, end.p), T, atol=1e-11)
+
+
+def test_transition_and_its_unobservable_directions(rng):
+    pair, imu = build(rng), samples(rng)
+    size = len(pair[0].covariance)
+    end = copy.deepcopy(pair)
+    world = pair[1].landmarks.in_world(pair[0].navigation.state)
+    root = rng.normal(size=(size, size))
+    end[0].covariance = root @ root.T
+    end[0].propagate(imu)
+    assert_allclose(end[1].landmarks.in_world(end[0].navigation.state), world, atol=1e-12)
+
+    def later(eps):
+        true = shifted(pair, eps)
+        true[0].propagate(imu)
+        return error(true, end)
+
+    Phi = derivative(later, size)
+    assert_allclose(end[0].covariance, Phi @ root @ root.T @ Phi.T, atol=2e-3)
+    assert_allclose(copy.deepcopy(pair[0]).advance(imu)[0], Phi[:26, :26], atol=1e-5)
+
+    N = unobservable(*pair)
+    pair[0].covariance = 1e6 * N @ N.T
+    pair[0].propagate(imu)
+    assert_allclose(pair[0].covariance / 1e6, N @ N.T, atol=1e-11)
+
+
+def test_transition_solves_the_printed_error_dynamics(rng):
+    eqf, _ = build(rng)
+    s, imu = eqf.navigation.state, samples(rng, 2, 1e-6)
+    w = np.r_[imu.gyro.mean(0), imu.accel.mean(0)]
+    rate = se3.adjoint(se3.pose(s.R, s.v)) @ (w - s.bias)
+    A = np.zeros((21, 21))
+    A[3:6, :3], A[6:9, 3:6] = so3.hat(np.array([0, 0, -G])), np.eye(3)
+    A[:6, 9:15], A[6:9, 9:12] = np.eye(6), so3.hat(s.p)
+    A[9:15, 9:15] = se3.ad(rate - [0, 0, 0, 0, 0, G])
+    twist = se3.ad(np.r_[rate[:3], s.v - np.cross(rate[:3], s.p)])
+    A[15:, [0, 1, 2, 6, 7, 8]], A[15:, 15:] = -twist, twist
+    A[18:, 3:6], A[15:, 9:12] = np.eye(3), A[[0, 1, 2, 6, 7, 8], 9:12]
+    assert_allclose((eqf.advance(imu)[0][:21, :21] - np.eye(21)) / 1e-6, A, atol=1e-3)
+
+
+def test_input_noise(rng):
+    pair, imu = build(rng), samples(rng, 2)
+    densities, dt = rng.uniform(0.5, 1, 12), imu.t[1]
+    end = copy.deepcopy(pair)
+    end[0].covariance[:], end[0].navigation.densities = 0, densities
+    end[0].propagate(imu)
+
+    def later(noise):
+        true = copy.deepcopy(pair)
+        held = noise[:6] - noise[6:] * dt / 2
+        true[0].propagate(ImuBlock(imu.t, imu.gyro + held[:3], imu.accel + held[3:]))
+        s = true[0].navigation.state
+        true[0].navigation.state = InertialState(s.R, s.v, s.p, s.bias + noise[6:] * dt)
+        return error(true, end)
+
+    B = derivative(later, 12, 1e-4) * densities / np.sqrt(dt)
+    assert_allclose(end[0].covariance, B @ B.T, atol=2e-6)
+
+
+def test_curvature_correction(rng):
+    pair = build(rng)
+    size = len(pair[0].covariance)
+    delta = 0.2 * rng.normal(size=size)
+    delta[pair[1].landmarks.at] *= 0.01  # their chart is exact to first order in Δ only
+    corrected = shifted(pair, delta)
+    M = derivative(lambda d: error(shifted(pair, delta + d), corrected), size)
+    pair[0].covariance, pair[0].use_curvature = np.eye(size), True
+    pair[0].correct(delta)
+    assert_allclose(pair[0].covariance, M @ M.T, atol=1e-4)
+
+
+def test_zero_velocity_output(rng):
+    pair = build(rng)
+    size = len(pair[0].covariance)
+    navigation = pair[0].navigation
+    s = navigation.state
+
+    def body_velocity(eps):  # in the estimate's axes, as the output action gives it
+        true = shifted(pair, eps)[0].navigation.state
+        return s.R @ true.R.T @ true.v
+
+    output = zero_velocity(navigation, 0.5)
+    assert_allclose(output.residual, -s.v / 0.5)
+    assert_allclose(dense(output, size), derivative(body_velocity, size) / 0.5, atol=1e-7)
+    assert not (dense(output, size) @ unobservable(*pair)).any()
+
+
+def test_landmark_output_with_intrinsics_and_time_offset(rng):
+    pair, gyro = build(rng), rng.normal(size=3)
+    size = len(pair[0].covariance)
+
+    def output(eps):
+        eqf, true = shifted(pair, eps)
+        t = np.array([0, true.rig.offset.seconds - pair[1].rig.offset.seconds])
+        eqf.propagate(ImuBlock(t, np.tile(gyro, (2, 1)), np.zeros((2, 3))))
+        uv = true.rig.camera.project(true.landmarks.in_camera())
+        msceqf, outputs = copy.deepcopy(pair[1]), []
+        msceqf._table.add(Tracks(0.0, np.arange(LANDMARKS), uv))
+        msceqf._measure_landmarks(msceqf.rig.twist(gyro), outputs)
+        return outputs[0]
+
+    C = dense(output(np.zeros(size)), size)
+    numerical = derivative(lambda eps: output(eps).residual, size)
+    assert_allclose(C, numerical, atol=1e-4 * np.abs(C).max())  # the lens is inverted by a table
+    assert not (C @ unobservable(*pair)).any()
+
+
+def test_landmark_output_is_third_order(rng):
+    msceqf = build(rng)[1]
+    slots, misses = np.arange(LANDMARKS), []
+    for size in (0.1, 0.05):
+        eps = size * np.array([[0.6, -0.8, 0, 1.0]] * LANDMARKS)
+        c = sot3.inverse(sot3.exp(eps) @ msceqf.landmarks.Q)[:, :, 2]
+        rays = msceqf.rig.rays(msceqf.rig.camera.project(c), 1.0)
+        residual, C = msceqf.landmarks.bearing_output(slots, rays)
+        misses.append(np.linalg.norm(residual - (C @ eps[:, :2, None])[:, :, 0]))
+    assert misses[0] / misses[1] == pytest.approx(8, rel=0.1)
+
+
+@pytest.mark.parametrize("projection", ["plane", "sphere"])
+def test_multi_state_constraint_and_placement(rng, projection):
+    pair = eqf, msceqf = build(rng)
+    size, poses = len(eqf.covariance), msceqf.clones.T_world_cam
+    points = ahead(rng, poses[0], 3)
+    seen = np.ones((3, CLONES), bool)
+    seen[1, 0] = False
+    columns = np.r_[msceqf.clones.columns, msceqf.rig.lens_columns]
+
+    def views(eps):
+        true = shifted(pair, eps)[1]
+        uv = true.rig.camera.project(seen_from(true.clones.T_world_cam, points))
+        return Views(poses, msceqf.rig.rays(uv, 0.01), seen, projection)
+
+    exact = views(np.zeros(size))
+    found = triangulate(exact, "refined", "inverse-depth")
+    constraints = Constraints(exact, found)
+    everything = np.arange(3)
+    assert_allclose(constraints.positions(everything), points, atol=1e-6)
+
+    numerical = derivative(lambda eps: Constraints(views(eps), found).rows[:, :, -1].ravel(), size)
+    C = constraints.rows[:, :, :-1].reshape(-1, len(columns))
+    assert_allclose(C, numerical[:, columns], atol=1e-4 * np.abs(C).max())
+    ranks = np.linalg.matrix_rank(constraints.rows[:, :, :-1], tol=20.0)  # above the weak prior
+    assert ranks.tolist() == constraints.freedom.tolist()
+
+    compressed = constraints.compressed(everything)[1]
+    assert_allclose(compressed.T @ compressed, C.T @ C, atol=1e-9 * np.abs(C).max() ** 2)
+    assert np.abs(compressed @ unobservable(*pair)[columns]).max() < 1e-8 * np.abs(C).max()
+
+    # The true points do not move, so p + D ε must stay where it is.
+    slope = derivative(
+        lambda e: Constraints(views(e), found).placement(everything)[0].ravel(), size
+    )
+    D = constraints.placement(everything)[1].reshape(9, -1)
+    assert_allclose(D, -slope[:, columns], atol=1e-4 * np.abs(D).max())
+
+
+@pytest.mark.parametrize("projection", ["plane", "sphere"])
+def test_feature_jacobian(rng, projection):
+    msceqf = build(rng)[1]
+    poses = msceqf.clones.T_world_cam
+    uv = msceqf.rig.camera.project(seen_from(poses, ahead(rng, poses[0], 1)))
+    views = Views(poses, msceqf.rig.rays(uv + 5, 1.0), np.ones((1, CLONES), bool), projection)
+    h, s = views.anchor_bearing, np.array([0.3])
+
+    def prediction(d):
+        return -views.linearise(Points(h + views.across(Points(h, s)) @ d[:2], s + d[2]))[0].ravel()
+
+    assert_allclose(views.linearise(Points(h, s))[2][0], derivative(prediction, 3), atol=1e-5)
+
+
+def test_a_whole_run_learns_nothing_of_yaw_and_position(rng):
+    eqf, msceqf = build(rng)
+    msceqf.landmarks.ids[:] = -1
+    eqf.navigation.densities = np.full(12, 1e-3)
+    N = unobservable(eqf, msceqf)
+    eqf.covariance += N @ N.T
+    points = ahead(rng, msceqf.rig.pose.in_world(eqf.navigation.state), 20)
+    accepted = 0
+    for frame in range(12):
+        s = eqf.navigation.state
+        rates = np.r_[0.1 * rng.normal(size=3), s.R.T @ [0, 0, G] + rng.normal(size=3)] + s.bias
+        rates = np.tile(rates, (11, 1))
+        eqf.propagate(ImuBlock(np.arange(11) * 0.01, rates[:, :3], rates[:, 3:]))
+        E = msceqf.rig.pose.in_world(eqf.navigation.state)
+        uv = msceqf.rig.camera.project(seen_from(E[None], points))[:, 0]
+        tracks = Tracks(0.1 * frame, np.arange(20), uv + 0.3 * rng.normal(size=uv.shape))
+        accepted += msceqf.update(tracks, rates[0, :3]).accepted
+    assert accepted > 40 and (msceqf.landmarks.ids >= 0).all()
+    # The unit variance that was put along N is still all there.
+    assert np.linalg.eigvalsh(eqf.covariance - N @ N.T).min() > -1e-8
