@@ -10,6 +10,7 @@ import pymap3d
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.lie import se3, so3
 from eqf_ros.samples import GnssFix, LocalFix
 from eqf_ros.settings.navigation import GnssSettings
 
@@ -32,6 +33,12 @@ def R_datum_local(geodetic: Array, datum: Array) -> Array:
     The Earth's curvature turns them by 0.9 degrees per 100 km.
     """
     return _axes(datum).T @ _axes(geodetic)
+
+
+def level_frame(position: Array, datum: Array) -> Array:
+    """Return the pose (4, 4) of the datum's frame, moved to a position (3,) and levelled there."""
+    up = R_datum_local(to_geodetic(position, datum), datum)[:, 2]
+    return se3.pose(so3.between(np.array([0.0, 0.0, 1.0]), up), position)
 
 
 def _axes(geodetic: Array) -> Array:

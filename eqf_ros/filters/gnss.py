@@ -1,4 +1,4 @@
-"""A GNSS antenna: its lever arm, and its position and velocity outputs (sections 5.8 and 6.2).
+"""A GNSS antenna: its lever arm, and its position and velocity outputs (sections 5.9 and 6.2).
 
 A measurement π in the world is not equivariant, but Rᵀ(π - p - R t) = 0 is. Its residual is the
 predicted minus the measured value. `star` is as in `directions.py`: 1 gives C* and 0 gives C⁰.

@@ -140,7 +140,7 @@ class Tangent(Navigation):
 
 
 class DirectPosition(SemiDirectBias):
-    """(HG(3) ⋉ hg(3)) x R^3: the semi-direct bias group with the position left as a plain vector."""
+    """(HG(3) ⋉ hg(3)) x R^3: the semi-direct bias group with the position as a plain vector."""
 
     def chart(self) -> Array:
         M = super().chart()

@@ -5,12 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import chdtri
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.eqf import Weighting
 
 
 @functools.cache
@@ -29,32 +30,34 @@ class Inflation:
     exceeds with that chance.
 
     `sizes` splits the rows into measurements that are judged apart. After a call, `nis` holds n per
-    row for each of them.
+    row for each of them, and `surprised` whether it passed n₀.
     """
 
     def __init__(self, alpha: float, chance: float = 1.0, sizes: Sequence[int] = ()) -> None:
         self.alpha, self.chance, self.sizes = alpha, chance, sizes
         self.nis: list[float] = []
+        self.surprised: list[bool] = []
         self._parts: list[Array] = []
 
     def __call__(self, residual: Array, predicted: Array, noise: Array) -> Array | None:
         S, start = predicted + noise, 0
-        self.nis, self._parts = [], []
+        self.nis, self.surprised, self._parts = [], [], []
         for size in self.sizes or [len(residual)]:
             rows = slice(start, start := start + size)
             r, part = residual[rows], S[rows, rows].copy()
-            try:
-                n = abs(float(r @ np.linalg.solve(part, r)))
-            except np.linalg.LinAlgError:
-                return None
-            self.nis.append(n / size)
-            self._parts.append(part)
+            solution, failed = lapack.dposv(part, r)[1:]
+            n = math.inf if failed else float(r @ solution)
             onset = _quantile(size, self.chance)
+            self.nis.append(n / size)
+            self.surprised.append(n > onset)
+            self._parts.append(part)
             if n > onset:
-                beta = (1 + math.sqrt(n)) ** 2 / (1 + n) if n < 1 else 2.0
-                extra = (beta - 1) * predicted[rows, rows] + beta * self.alpha * np.outer(r, r)
-                S[rows, rows] += (1 - onset / n) * extra
+                S[rows, rows] += self._widening(r, predicted[rows, rows], n, onset)
         return S
+
+    def _widening(self, r: Array, predicted: Array, n: float, onset: float) -> Array:
+        beta = (1 + math.sqrt(n)) ** 2 / (1 + n) if n < 1 else 2.0
+        return (1 - onset / n) * ((beta - 1) * predicted + beta * self.alpha * np.outer(r, r))
 
     def log_likelihood(self) -> float:
         """Return that of the last residuals, under a Student's t, so that no outlier decides."""
@@ -65,11 +68,23 @@ class Inflation:
         )
 
 
-def gate(chance: float) -> Weighting:
-    """Return the usual χ² gate, which refuses a good measurement with the given chance."""
+class Gate(Inflation):
+    """The usual χ² gate, for comparison. It refuses a good measurement with the given chance."""
 
-    def weighting(residual: Array, predicted: Array, noise: Array) -> Array | None:
-        S = predicted + noise
-        return S if residual @ np.linalg.solve(S, residual) < _quantile(len(S), chance) else None
+    def __init__(self, chance: float, sizes: Sequence[int] = ()) -> None:
+        super().__init__(0.0, chance, sizes)
 
-    return weighting
+    def _widening(self, r: Array, predicted: Array, n: float, onset: float) -> Array:
+        return 1e16 * np.eye(len(r))  # no weight is left, and the other rows are still fused
+
+
+@dataclass(frozen=True)
+class Judge:
+    """How an estimator weighs its measurements: by inflation, or by a gate of that chance."""
+
+    alpha: float
+    gate: float | None = None
+
+    def weighting(self, sizes: Sequence[int] = ()) -> Inflation:
+        """Return the weighting for one update."""
+        return Inflation(self.alpha, 0.01, sizes) if self.gate is None else Gate(self.gate, sizes)

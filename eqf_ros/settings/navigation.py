@@ -80,7 +80,7 @@ class InsSettings:
     symmetry: str = setting(
         "sd",
         "The symmetry of `ins`: MEKF, Imperfect-IEKF, two-frames, tangent group, direct position "
-        "or semi-direct bias. `attitude` takes `iekf` too; for it, every other is the tangent group.",
+        "or semi-direct bias. `attitude` takes `iekf`, and else uses its tangent group.",
         choices=("mekf", "iekf", "tfg", "tg", "dp", "sd"),
     )
     alpha: float = setting(

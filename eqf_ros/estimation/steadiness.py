@@ -1,0 +1,81 @@
+"""Keeping the heading unobserved while the vehicle does not accelerate.
+
+GNSS tells the heading only by comparing horizontal accelerations. At rest or in steady flight the
+estimate still jitters, and a linearised filter takes that jitter for accelerations: its doubt of
+the heading melts away, though it has learned nothing.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters import gauge
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, POSITION, VELOCITY
+from eqf_ros.filters.symmetries import turns
+from eqf_ros.lie import so3
+
+_SMOOTHING = 0.5  # s
+_HOLD = 2.0  # s
+_LEAST_ACCELERATION = 0.1  # m/s²
+_SURE = 0.04  # rad; beside a heading known this well, what the jitter adds is nothing
+_ACROSS = so3.hat(gauge.UP)
+
+
+class Steadiness:
+    """Watches the horizontal acceleration, and takes the jitter out of the covariance."""
+
+    def __init__(self, eqf: EqF) -> None:
+        self._eqf = eqf
+        self._acceleration = np.zeros(2)
+        self._accelerated_t = -np.inf
+        # When the last fix was fused, and the antenna's position and velocity just before.
+        self._pivot: tuple[float, Array, Array] | None = None
+
+    def accelerating(self, t: float) -> bool:
+        """Tell whether the vehicle has lately accelerated by more than the errors explain."""
+        return t - self._accelerated_t < _HOLD
+
+    def watch(self, t: float, duration: float, velocity_change: Array) -> None:
+        """Take what the IMU alone did to the velocity (3,) in the `duration` before `t`."""
+        fade = math.exp(-duration / _SMOOTHING)
+        self._acceleration *= fade
+        self._acceleration += (1 - fade) / max(duration, 1e-9) * velocity_change[:2]
+        squared, navigation = self._acceleration @ self._acceleration, self._eqf.navigation
+        if squared < _LEAST_ACCELERATION**2:
+            return
+        H = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
+        H[:, ATTITUDE] = -navigation.gravity * _ACROSS[:2]
+        H[:, ACCEL_BIAS] = -navigation.state.R[:2]
+        H = np.linalg.solve(navigation.chart().T, H.T).T
+        variance = (H @ self._eqf.covariance[navigation.at, navigation.at] * H).sum() / 2
+        variance += navigation.densities[3:6].max() ** 2 / (2 * _SMOOTHING)
+        if squared > _LEAST_ACCELERATION**2 + 20 * variance:
+            self._accelerated_t = t
+
+    def forget(self) -> None:
+        """Start anew, after the estimate has been moved."""
+        self._pivot = None
+
+    def protect(self, t: float, antenna: Array) -> Array | None:
+        """Prepare for a fix. If the vehicle is steady, return the turn (n,) that it cannot see.
+
+        That is a turn about the antenna as it moves. The filter carried it on from the last fix as
+        a turn about a point at constant velocity; here it is sheared back onto the estimate.
+        """
+        eqf, pivot, v = self._eqf, self._pivot, self._eqf.navigation.state.v
+        self._pivot = (t, antenna, v)
+        sure = eqf.covariance[gauge.YAW, gauge.YAW] < _SURE**2
+        if sure or self.accelerating(t) or not turns(eqf.navigation, POSITION):
+            return None
+        if pivot is not None and t - pivot[0] < _HOLD:
+            shear = np.zeros(len(eqf.covariance))
+            shear[VELOCITY] = _ACROSS @ (pivot[2] - v)
+            shear[POSITION] = _ACROSS @ (pivot[1] + pivot[2] * (t - pivot[0]) - antenna)
+            rows = np.arange(3, 9)
+            C = np.column_stack([shear[rows], np.eye(6)])
+            eqf.assign(rows, C, np.arange(gauge.YAW, 9))
+        return gauge.gauge(eqf, antenna, v)[:, 0]

@@ -1,0 +1,111 @@
+"""Heading and position: the four directions that only a global sensor observes.
+
+An IMU and a camera are blind to a turn about the vertical and to a shift. These functions move an
+estimate along those directions, and say what is known about them, without touching the rest.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.blocks import Correction
+from eqf_ros.filters.camera_blocks import Clones
+from eqf_ros.filters.directions import Direction
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState
+from eqf_ros.lie import se3, so3
+
+YAW = 2  # its row of the error, in every symmetry
+UP = np.array([0.0, 0.0, 1.0])
+_TURN = so3.hat(UP)
+
+
+def yaw_of(R: Array) -> float:
+    """Return the angle of the turn about the vertical that is nearest to R."""
+    return float(np.arctan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1]))
+
+
+def turn_and_shift(yaw: float, start: Array, end: Array) -> Array:
+    """Return the pose (4, 4) that turns by `yaw` and takes the point `start` to `end`."""
+    c, s = np.cos(yaw), np.sin(yaw)
+    R = np.array([[c, -s, 0.0], [s, c, 0.0], [0.0, 0.0, 1.0]])
+    return se3.pose(R, end - R @ start)
+
+
+def joining(T_new_imu: Array, T_old_imu: Array) -> Array:
+    """Return the turn and shift T_new_old (4, 4) that makes two poses agree, but for their tilt."""
+    yaw = yaw_of(T_new_imu[:3, :3] @ T_old_imu[:3, :3].T)
+    return turn_and_shift(yaw, T_old_imu[:3, 3], T_new_imu[:3, 3])
+
+
+def gauge(eqf: EqF, pivot: Array, velocity: Array | None = None) -> Array:
+    """Return the errors (n, 4) of a turn about `pivot`, and of a shift along each axis.
+
+    With a `velocity`, the pivot moves at that. Landmarks are kept in the camera's frame, and the
+    calibrations in the IMU's, so neither takes part.
+    """
+    state, N = eqf.navigation.state, np.zeros((len(eqf.covariance), 4))
+    N[YAW, 0] = 1.0
+    if eqf.navigation.dim >= POSITION.stop:
+        N[VELOCITY, 0] = _TURN @ (state.v if velocity is None else state.v - velocity)
+        N[POSITION, 0], N[POSITION, 1:] = _TURN @ (state.p - pivot), np.eye(3)
+    N[: eqf.core] = eqf.chart() @ N[: eqf.core]
+    twist = np.zeros((6, 4))
+    twist[:3, 0], twist[3:, 0], twist[3:, 1:] = UP, -_TURN @ pivot, np.eye(3)
+    for bank in eqf.banks:
+        if isinstance(bank, Clones):
+            N[bank.at] = np.tile(twist, (bank.dim // 6, 1))
+    return N
+
+
+def loosen(eqf: EqF, N: Array, covariance: Array) -> None:
+    """Add an independent error of the given covariance (k, k) along the directions N (n, k)."""
+    eqf.covariance += N @ covariance @ N.T
+
+
+def redefine(eqf: EqF, N: Array, H: Array, covariance: Array) -> None:
+    """Slide the error along N (n, k) until H ε (k,) is independent noise of that covariance.
+
+    H N must be the identity. Whatever N leaves alone, such as the pose of the clones relative to
+    the IMU, keeps its covariance.
+    """
+    P = eqf.covariance - N @ (H @ eqf.covariance)
+    P -= (P @ H.T) @ N.T
+    eqf.covariance = 0.5 * (P + P.T)
+    loosen(eqf, N, covariance)
+
+
+def set_yaw_variance(eqf: EqF, N: Array, variance: float) -> None:
+    """Let the heading's error, along N (n, 1), be independent and of the given variance."""
+    redefine(eqf, N, np.eye(1, len(N), YAW), np.array([[variance]]))
+
+
+def move(eqf: EqF, T: Array, velocity: Array | None = None, world_too: bool = False) -> None:
+    """Apply the pose T (4, 4) to the estimate from the left. Its errors turn with it.
+
+    A given `velocity` takes the place of the turned one. With `world_too`, directions that are
+    fixed in the world turn as well, which makes this a mere change of frame.
+    """
+    R, before = T[:3, :3], eqf.navigation.state
+    physical = np.linalg.inv(eqf.chart())
+    for at in range(0, 9 if eqf.navigation.dim >= POSITION.stop else 3, 3):
+        physical[at : at + 3] = R @ physical[at : at + 3]
+    eqf.navigation.state = after = InertialState(
+        R @ before.R,
+        R @ before.v if velocity is None else velocity,
+        R @ before.p + T[:3, 3],
+        before.bias,
+    )
+    for block in eqf.mounted:
+        if world_too and isinstance(block, Direction):
+            block.frame = R @ block.frame
+    M = np.eye(len(eqf.covariance))
+    M[: eqf.core, : eqf.core] = eqf.chart() @ physical
+    for bank in eqf.banks:
+        if isinstance(bank, Clones):
+            bank.T_world_cam = T @ bank.T_world_cam
+            M[bank.at, bank.at] = np.kron(np.eye(bank.dim // 6), se3.adjoint(T))
+        bank.correct(np.zeros(bank.dim), Correction(np.zeros(eqf.navigation.dim), before, after))
+    P = M @ eqf.covariance @ M.T
+    eqf.covariance = 0.5 * (P + P.T)

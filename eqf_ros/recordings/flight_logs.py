@@ -1,0 +1,70 @@
+"""What the readers of autopilot logs share: frames, instances and the autopilot's own estimate."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.recordings.trajectory import Trajectory, trajectory_from_rows
+from eqf_ros.samples import GnssFix
+from eqf_ros.tally import Tally
+
+Table = dict[str, Array]  # one kind of message, by column
+FLU_FROM_FRD = np.array([1.0, -1.0, -1.0])
+_R_ENU_NED = Rotation.from_matrix([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
+_R_FRD_FLU = Rotation.from_matrix(np.diag(FLU_FROM_FRD))
+
+
+def columns(table: Table, *names: str) -> Array:
+    """Return the named columns (n, k). One that the table lacks is NaN."""
+    missing = np.full(len(next(iter(table.values()))), np.nan)
+    return np.column_stack([table.get(name, missing) for name in names]).astype(float)
+
+
+def enu(ned: Array) -> Array:
+    """Turn vectors (n, 3) from north, east, down to east, north, up."""
+    return ned[:, [1, 0, 2]] * [1.0, 1.0, -1.0]
+
+
+def no_such_instance(path: Path, key: str, wanted: int, present: Iterable[int]) -> EqfError:
+    """Return the error for a sensor that the log does not hold."""
+    listed = ", ".join(map(str, sorted(present))) or "none"
+    return EqfError(f"log.{key} is {wanted}, but of these sensors {path} has only: {listed}")
+
+
+def fixes(
+    t: Array, antenna: int, geodetic: Array, velocity: Array, accuracy: Array, locked: Array
+) -> list[GnssFix]:
+    """Return fixes from columns. `accuracy` (n, 3) is horizontal, vertical and speed; NaN if none."""
+    accuracy = np.where(accuracy > 0, accuracy, np.nan)
+    variance = accuracy[:, [0, 0, 1]] ** 2
+    sigma = accuracy[:, [2]] * [1.0, 1.0, 1.5]  # the geometry is poorer in the vertical
+    return [
+        GnssFix(
+            float(t[i]), antenna, geodetic[i], np.diag(variance[i]), velocity[i], sigma[i], bool(ok)
+        )
+        for i, ok in enumerate(locked)
+    ]
+
+
+def autopilot(
+    t: Array, position_ned: Array, R_ned_frd: Rotation, velocity_ned: Array, tally: Tally
+) -> Trajectory | None:
+    """Return an autopilot's estimate in ENU and FLU. Its origin stays the autopilot's own."""
+    quaternion = (_R_ENU_NED * R_ned_frd * _R_FRD_FLU).as_quat()
+    rows = np.column_stack([t, enu(position_ned), quaternion, enu(velocity_ned)])
+    return trajectory_from_rows(rows, "the autopilot's estimate", tally)
+
+
+@contextlib.contextmanager
+def silenced(complaints: io.StringIO) -> Iterator[None]:
+    """Collect what a parser prints about damaged bytes, which can be a line for each."""
+    with contextlib.redirect_stdout(complaints), contextlib.redirect_stderr(complaints):
+        yield

@@ -1,0 +1,198 @@
+"""PX4's ULog files, with the field names of old and of new releases."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pyulog import ULog
+from scipy.spatial.transform import Rotation, Slerp
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.magnetic_model import decimal_year
+from eqf_ros.recordings import flight_logs
+from eqf_ros.recordings.flight_logs import FLU_FROM_FRD, Table, columns
+from eqf_ros.recordings.recording import Recording
+from eqf_ros.recordings.trajectory import Trajectory
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
+
+_TOPICS = [
+    "sensor_combined",
+    "vehicle_imu",
+    "vehicle_magnetometer",
+    "vehicle_gps_position",
+    "sensor_gps",
+    "vehicle_attitude",
+    "vehicle_local_position",
+]
+_GAUSS = 1e-4  # T
+_INVALID = 0x7FFFFFFF  # of a relative timestamp
+_SLOWEST_IMU = 20.0  # Hz
+
+Topics = dict[str, dict[int, Table]]  # by name and instance
+
+
+def read(path: Path, settings: Settings) -> Recording:
+    """Read the sensors that `settings.log` names, in FLU, with times in seconds since boot.
+
+    Instance 0 is the sensor that PX4 had selected. Any other must have been logged by itself.
+    """
+    warnings: list[str] = []
+    topics, parameters = _load(path, warnings)
+    log = settings.log
+
+    def chosen(topic: str, key: str, number: int) -> Table:
+        found = topics.get(topic, {})
+        if number not in found:
+            raise flight_logs.no_such_instance(path, key, number, {0, *found} - {number})
+        return found[number]
+
+    combined = topics.get("sensor_combined", {}).get(0)
+    if log.imu:
+        imu = _integrated_imu(chosen("vehicle_imu", "imu", log.imu), path, log.imu)
+    elif combined is None:
+        raise EqfError(f"{path} has no IMU samples: the topic sensor_combined was not logged")
+    else:
+        gyro, accel = _vectors(combined, "gyro_rad"), _vectors(combined, "accelerometer_m_s2")
+        imu = _centred(combined["t"], columns(combined, "gyro_integral_dt")[:, 0], gyro, accel)
+
+    mag = None
+    if log.magnetometer or "vehicle_magnetometer" in topics:
+        table = chosen("vehicle_magnetometer", "magnetometer", log.magnetometer)
+        mag = MagBlock(_sample_times(table), _GAUSS * _vectors(table, "magnetometer_ga"))
+    elif combined is not None and "magnetometer_ga[0]" in combined:
+        mag = _combined_magnetometer(combined)
+
+    receivers = []
+    if log.gnss or log.gnss2 >= 0:
+        receivers.append(chosen("sensor_gps", "gnss", log.gnss))
+        if log.gnss2 >= 0:
+            receivers.append(chosen("sensor_gps", "gnss2", log.gnss2))
+    elif found := topics.get("vehicle_gps_position") or topics.get("sensor_gps"):
+        receivers.append(found[min(found)])
+    gnss = [fix for antenna, table in enumerate(receivers) for fix in _fixes(table, antenna)]
+
+    return Recording(
+        path,
+        imu,
+        mag,
+        gnss,
+        calibration=_calibration(parameters, receivers[0], log.gnss) if receivers else {},
+        autopilot=_autopilot(topics, Tally(warnings)),
+        warnings=warnings,
+        sources={
+            "imu": "vehicle_imu" if log.imu else "sensor_combined",
+            "mag": "vehicle_magnetometer"
+            if "vehicle_magnetometer" in topics
+            else "sensor_combined",
+            "gnss": "sensor_gps" if log.gnss or log.gnss2 >= 0 else "vehicle_gps_position",
+        },
+    )
+
+
+def _load(path: Path, warnings: list[str]) -> tuple[Topics, dict[str, float]]:
+    with flight_logs.silenced(io.StringIO()), path.open("rb") as file:
+        try:
+            log = ULog(file, _TOPICS)
+        except Exception as error:  # pyulog raises whatever a damaged byte leads to
+            raise EqfError(f"{path} is no ULog file, or a damaged one: {error}") from None
+    if log.file_corruption:
+        warnings.append("The log is damaged or cut short. What could be read of it was used.")
+    topics: Topics = {}
+    for data in log.data_list:
+        if "timestamp" in data.data:
+            table = {**data.data, "t": data.data["timestamp"] / 1e6}
+            topics.setdefault(data.name, {})[data.multi_id] = table
+    return topics, {k: v for k, v in log.initial_parameters.items() if np.isfinite(v)}
+
+
+def _vectors(table: Table, name: str) -> Array:
+    return FLU_FROM_FRD * columns(table, *(f"{name}[{axis}]" for axis in range(3)))
+
+
+def _sample_times(table: Table) -> Array:
+    sampled = columns(table, "timestamp_sample")[:, 0] / 1e6
+    return np.where(sampled > 0, sampled, table["t"])
+
+
+def _centred(t: Array, interval: Array, gyro: Array, accel: Array) -> ImuBlock:
+    """Stamp each mean with the middle of its `interval`, which is in µs, or in s in old logs."""
+    known = interval[interval > 0]
+    usual = float(np.median(known)) if len(known) else 0.0
+    return ImuBlock(t - 0.5 * (usual / 1e6 if usual > 1 else usual), gyro, accel)
+
+
+def _integrated_imu(table: Table, path: Path, number: int) -> ImuBlock:
+    t = _sample_times(table)
+    if len(t) < _SLOWEST_IMU * (t[-1] - t[0]):
+        raise EqfError(
+            f"{path} holds IMU {number} at only {len(t) / (t[-1] - t[0]):.0f} Hz; "
+            f"PX4 logs no more unless vehicle_imu is added to its logger's topics"
+        )
+    dt = columns(table, "delta_angle_dt", "delta_velocity_dt")
+    seconds = np.where(dt > 0, dt, np.nan) / 1e6
+    gyro = _vectors(table, "delta_angle") / seconds[:, :1]
+    return _centred(t, dt[:, 0], gyro, _vectors(table, "delta_velocity") / seconds[:, 1:])
+
+
+def _combined_magnetometer(table: Table) -> MagBlock:
+    """Old releases repeat the latest magnetometer sample beside each IMU sample."""
+    relative = np.nan_to_num(columns(table, "magnetometer_timestamp_relative")[:, 0])
+    valid = relative != _INVALID
+    times, first = np.unique((table["timestamp"] + relative)[valid], return_index=True)
+    return MagBlock(times / 1e6, _GAUSS * _vectors(table, "magnetometer_ga")[valid][first])
+
+
+def _fixes(table: Table, antenna: int) -> list[GnssFix]:
+    if "latitude_deg" in table:
+        place = columns(
+            table, "latitude_deg", "longitude_deg", "altitude_ellipsoid_m", "altitude_msl_m"
+        )
+    else:
+        place = columns(table, "lat", "lon", "alt_ellipsoid", "alt") * [1e-7, 1e-7, 1e-3, 1e-3]
+    has_ellipsoid = np.nan_to_num(place[:, 2]).any()
+    velocity = flight_logs.enu(columns(table, "vel_n_m_s", "vel_e_m_s", "vel_d_m_s"))
+    valid, fix_type = columns(table, "vel_ned_valid", "fix_type").T
+    velocity[valid == 0] = np.nan
+    accuracy = columns(table, "eph", "epv", "s_variance_m_s")  # the last is no variance, but m/s
+    geodetic = place[:, [0, 1, 2 if has_ellipsoid else 3]]
+    return flight_logs.fixes(table["t"], antenna, geodetic, velocity, accuracy, fix_type >= 3)
+
+
+def _calibration(parameters: dict[str, float], gps: Table, number: int) -> dict[str, Any]:
+    def offset(prefix: str) -> Array:
+        return np.array([parameters.get(prefix + axis, 0.0) for axis in "XYZ"])
+
+    antenna = offset("EKF2_GPS_POS_") + offset(f"SENS_GPS{number}_OFF")
+    arm = np.clip(FLU_FROM_FRD * (antenna - offset("EKF2_IMU_POS_")), -100, 100)
+    delay = parameters.get("EKF2_GPS_DELAY", parameters.get(f"SENS_GPS{number}_DELAY", 110.0))
+    values = {
+        "gnss.delay": min(max(delay / 1000, 0.0), 1.0),
+        "gnss.lever_arms": tuple(arm.tolist()),
+    }
+    year = decimal_year(float(np.median(columns(gps, "time_utc_usec"))) / 1e6)
+    return values | {"magnetometer.year": year} if 2000 < year < 2200 else values
+
+
+def _autopilot(topics: Topics, tally: Tally) -> Trajectory | None:
+    if not {"vehicle_attitude", "vehicle_local_position"} <= topics.keys():
+        return None
+    attitude, local = (
+        next(iter(topics[name].values())) for name in ("vehicle_attitude", "vehicle_local_position")
+    )
+    q = columns(attitude, "q[1]", "q[2]", "q[3]", "q[0]")
+    valid = np.abs(np.linalg.norm(q, axis=1) - 1) < 0.1
+    times, first = np.unique(attitude["t"][valid], return_index=True)
+    if len(times) < 2:
+        return None
+    inside = (local["t"] >= times[0]) & (local["t"] <= times[-1])
+    if not inside.any():
+        return None
+    t, motion = local["t"][inside], columns(local, "x", "y", "z", "vx", "vy", "vz")[inside]
+    R_ned_frd = Slerp(times, Rotation.from_quat(q[valid][first]))(t)
+    return flight_logs.autopilot(t, motion[:, :3], R_ned_frd, motion[:, 3:], tally)
