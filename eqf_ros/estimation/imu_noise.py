@@ -1,24 +1,38 @@
-"""The IMU's noise as a running vehicle makes it."""
+"""The IMU's noise in flight, which is more than on the bench where it was calibrated."""
 
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.imu_buffer import ImuBuffer
+from eqf_ros.samples import ImuBlock
+from eqf_ros.settings.rig import ImuSettings
 
-_WINDOW = 0.4  # s
+# Most vibration integrates to nothing. This share of it, for the gyro and the accelerometer, is
+# taken to stay, through aliasing and rectification.
+_LASTING_SHARE = np.array([0.25, 0.25])
+_MEMORY = 0.3  # s
 
 
-def shaken(densities: Array, imu: ImuBuffer, t: float) -> Array:
-    """Return `densities` (12,), raised to the white noise that the samples before `t` show.
+def densities(imu: ImuSettings) -> Array:
+    """Return the configured noise (12,) in the order of the filter's inputs."""
+    white = [imu.gyroscope_noise_density, imu.accelerometer_noise_density]
+    return np.repeat([*white, imu.gyroscope_random_walk, imu.accelerometer_random_walk], 3)
 
-    Motors shake an IMU far beyond its data sheet, and a log at a low rate folds that into slow
-    errors. The second difference removes the motion and has six times the noise's variance.
-    """
-    block = imu.between(max(t - _WINDOW, imu.start), t)
-    if len(block.t) < 6:
-        return densities
-    rates = np.concatenate([block.gyro, block.accel], 1)[1:-1]
-    bends = rates[2:] - 2 * rates[1:-1] + rates[:-2]
-    interval = (block.t[-2] - block.t[1]) / (len(rates) - 1)
-    measured = np.sqrt((bends * bends).sum(0) * (interval / 6 / len(bends)))
-    return np.concatenate([np.maximum(densities[:6], measured), densities[6:]])
+
+class ImuNoise:
+    """The configured densities, plus a share of the vibration that the samples show."""
+
+    def __init__(self, settings: ImuSettings) -> None:
+        self._configured = densities(settings)[::3]
+        self._vibration = np.zeros(2)  # squared densities
+
+    def measure(self, imu: ImuBlock) -> Array:
+        """Take the next samples, and return the densities (12,) in the order of the inputs."""
+        duration = abs(imu.t[-1] - imu.t[0])
+        if len(imu.t) >= 3:
+            rates = np.array([imu.gyro, imu.accel])
+            bends = rates[:, 2:] - 2 * rates[:, 1:-1] + rates[:, :-2]  # motion hardly shows in them
+            squared = (bends * bends).sum((1, 2)) / (18 * bends.shape[1]) * duration / len(imu.t)
+            self._vibration += (squared - self._vibration) * min(duration / _MEMORY, 1.0)
+        total = self._configured.copy()
+        total[:2] = np.sqrt(total[:2] ** 2 + _LASTING_SHARE**2 * self._vibration)
+        return total.repeat(3)

@@ -40,7 +40,7 @@ class Starter:
 
     def __init__(self, settings: Settings, use_given: bool = True) -> None:
         self._settings = settings
-        self._given = _given_state(settings) if use_given and settings.start.state else None
+        self._given = given_state(settings) if use_given and settings.start.state else None
         self._frames: deque[Tracks] = deque()
         self._next_try = -np.inf
         self.reason = "collecting the first frames"
@@ -99,7 +99,8 @@ class Starter:
         return np.diag(np.concatenate([[tilt, tilt, _GAUGE], others]) ** 2)
 
 
-def _given_state(settings: Settings) -> InertialState:
+def given_state(settings: Settings) -> InertialState:
+    """Return the state that `start.state` holds."""
     values = np.array(settings.start.state)
     if abs(np.linalg.norm(values[:4]) - 1) > 0.01:
         raise EqfError(f"start.state must begin with a unit quaternion, not {values[:4].tolist()}")

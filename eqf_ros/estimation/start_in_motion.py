@@ -8,6 +8,7 @@ multi-state constraint that the filter uses.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -110,7 +111,7 @@ class _Window:
         for iteration in range(5):
             states = [InertialState(np.eye(3), np.zeros(3), np.zeros(3), bias)]
             by_bias = [np.zeros((3, 3))]
-            for start, end in zip(t, t[1:], strict=False):
+            for start, end in pairwise(t):
                 motion = integrate(states[-1], self._imu.between(start, end), 0.0)
                 states.append(motion.state)
                 by_bias.append(by_bias[-1] + motion.transition[ATTITUDE, GYRO_BIAS])
@@ -181,7 +182,7 @@ class _Window:
         """Return the constraints, the derivative of their ε by the first ε, and the speed."""
         first, t = eqf.navigation.state, self._t + rig.offset.seconds
         Phi, poses, J, speeds = np.eye(eqf.core), [], [], []
-        for start, end in zip([t[0], *t], t, strict=False):
+        for start, end in pairwise([t[0], *t]):
             block = self._imu.between(start, end)
             Phi = eqf.advance(block)[0] @ Phi
             poses.append(rig.pose.in_world(eqf.navigation.state))

@@ -7,12 +7,12 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Estimate, Health
 from eqf_ros.estimation.imu_buffer import ImuBuffer
+from eqf_ros.estimation.imu_noise import ImuNoise
 from eqf_ros.estimation.start import Start
 from eqf_ros.estimation.visual_aid import VisualAid
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.navigation import SemiDirectBias
 from eqf_ros.samples import Tracks
-from eqf_ros.settings.rig import ImuSettings
 
 
 class VioRun:
@@ -21,7 +21,8 @@ class VioRun:
     def __init__(self, start: Start, imu: ImuBuffer) -> None:
         """Begin at `start`, and catch up through its frames."""
         settings, self._imu = start.settings, imu
-        navigation = SemiDirectBias(start.state, densities(settings.imu), settings.imu.gravity)
+        self._noise = ImuNoise(settings.imu)
+        navigation = SemiDirectBias(start.state, np.zeros(12), settings.imu.gravity)
         self.eqf = EqF(navigation, start.covariance, settings.msceqf.curvature_correction)
         self.aid = VisualAid(self.eqf, settings)
         self.msceqf = self.aid.msceqf
@@ -36,6 +37,7 @@ class VioRun:
     def coast(self, t: float) -> Array:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         block = self._imu.between(self.t, max(t, self.t))
+        self.eqf.navigation.densities = self._noise.measure(block)
         self.eqf.propagate(block)
         self.t = float(block.t[-1])
         return block.gyro[-1]
@@ -62,9 +64,3 @@ class VioRun:
     def health(self, estimate: Estimate) -> Health:
         """Judge the run by its latest estimate."""
         return self.aid.health(estimate)
-
-
-def densities(imu: ImuSettings) -> Array:
-    """Return the IMU's noise (12,) in the order of the filter's inputs."""
-    white = [imu.gyroscope_noise_density, imu.accelerometer_noise_density]
-    return np.repeat([*white, imu.gyroscope_random_walk, imu.accelerometer_random_walk], 3)

@@ -22,6 +22,7 @@ from scipy.linalg import blas, lapack
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Bank, Block, Carried, Correction, Mounted, Navigation, Part
+from eqf_ros.filters.inertial import InertialState
 from eqf_ros.samples import ImuBlock
 
 B = TypeVar("B", bound=Block)
@@ -41,6 +42,16 @@ class Output:
 Weighting = Callable[[Array, Array, Array], Array | None]
 
 
+@dataclass(frozen=True)
+class _Pending:
+    """Propagation that the core's estimate has had, but not yet the covariance and the banks."""
+
+    Phi: Array
+    Q: Array
+    duration: float
+    state: InertialState
+
+
 class EqF:
     """An estimate on a composed symmetry group, with the covariance of its equivariant error.
 
@@ -54,10 +65,23 @@ class EqF:
         self.banks: list[Bank] = []
         self._lay_out()
         M = navigation.chart()
-        self.covariance: Array = M @ prior @ M.T
+        self._covariance = M @ prior @ M.T
+        self._pending: _Pending | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance Σ of the whole error. It may be changed in place."""
+        self._settle()
+        return self._covariance
+
+    @covariance.setter
+    def covariance(self, value: Array) -> None:
+        self._settle()
+        self._covariance = value
 
     def add(self, block: B, sigma: Array | None = None) -> B:
         """Extend the symmetry. A mounted block has the standard deviations `sigma`, physically."""
+        self._settle()
         if isinstance(block, Mounted):
             start = self.core
             self.mounted.append(block)
@@ -101,8 +125,10 @@ class EqF:
 
     def physical_covariance(self) -> Array:
         """Return the covariance (core, core) of the core's physical error."""
-        inverse = _inverse(self.chart())
-        return inverse @ self.covariance[: self.core, : self.core] @ inverse.T
+        P, inverse = self._covariance[: self.core, : self.core], _inverse(self.chart())
+        if self._pending:
+            P = self._pending.Phi @ P @ self._pending.Phi.T + self._pending.Q
+        return inverse @ P @ inverse.T
 
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
@@ -119,22 +145,15 @@ class EqF:
         return M @ Phi, Q
 
     def propagate(self, imu: ImuBlock) -> None:
-        """Carry the filter from the first sample's time to the last one's."""
-        Phi, Q = self.advance(imu)
-        state, duration = self.navigation.state, imu.t[-1] - imu.t[0]
-        moves = [(bank.at, move) for bank in self.banks if (move := bank.follow(state, duration))]
-        core = slice(0, self.core)
-        P = np.ascontiguousarray(_transported(self.covariance, Phi, moves).T)
-        self.covariance = P = _transported(P, Phi, moves)
-        P[core, core] += Q
-        for at, move in moves:  # the noise that reaches a parent reaches what it carries
-            shared = move.gain @ Q[move.parent.at]
-            P[at, core] += shared
-            P[core, at] += shared.T
-            for other_at, other in moves:
-                P[at, other_at] += shared[:, other.parent.at] @ other.gain.T
-            np.einsum("ii->i", P)[at] += move.variance
-        self.covariance = 0.5 * (P + P.T)
+        """Carry the filter from the first sample's time to the last one's.
+
+        The whole covariance, which is large, is touched only when something next reads it.
+        """
+        (Phi, Q), duration = self.advance(imu), imu.t[-1] - imu.t[0]
+        if earlier := self._pending:
+            Phi, Q = Phi @ earlier.Phi, Phi @ earlier.Q @ Phi.T + Q
+            duration += earlier.duration
+        self._pending = _Pending(Phi, Q, duration, self.navigation.state)
 
     def update(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> float | None:
         """Fuse independent outputs in one step.
@@ -168,6 +187,7 @@ class EqF:
 
     def correct(self, delta: Array) -> None:
         """Do X <- exp(Δ) X, and carry the covariance along if curvature correction is on."""
+        self._settle()
         navigation, before = self.navigation, self.navigation.state
         navigation.correct(delta[navigation.at])
         correction = Correction(delta[navigation.at], before, navigation.state)
@@ -182,6 +202,24 @@ class EqF:
                 if coupling is not None:
                     M[block.at, : coupling.shape[1]] = coupling
             self.covariance = M @ self.covariance @ M.T
+
+    def _settle(self) -> None:
+        step, self._pending = self._pending, None
+        if step is None:
+            return
+        followed = ((bank.at, bank.follow(step.state, step.duration)) for bank in self.banks)
+        moves = [(at, move) for at, move in followed if move]
+        P = np.ascontiguousarray(_transported(self._covariance, step.Phi, moves).T)
+        P, core = _transported(P, step.Phi, moves), slice(0, len(step.Phi))
+        P[core, core] += step.Q
+        for at, move in moves:  # the noise that reaches a parent reaches what it carries
+            shared = move.gain @ step.Q[move.parent.at]
+            P[at, core] += shared
+            P[core, at] += shared.T
+            for other_at, other in moves:
+                P[at, other_at] += shared[:, other.parent.at] @ other.gain.T
+            np.einsum("ii->i", P)[at] += move.variance
+        self._covariance = 0.5 * (P + P.T)
 
     def _lay_out(self) -> None:
         parts: list[Part] = [self.navigation, *self.mounted, *self.banks]

@@ -44,22 +44,24 @@ class Landmarks(Bank):
         axis = self.Q[:, 2]
         return axis / (axis * axis).sum(1, keepdims=True)
 
-    def in_world(self, state: InertialState) -> Array:
+    def in_world(self) -> Array:
         """Return the positions (slots, 3), m."""
-        E = self._camera.in_world(state)
-        return self.in_camera() @ E[:3, :3].T + E[:3, 3]
+        return self.in_camera() @ self._E[:3, :3].T + self._E[:3, 3]
 
-    def place(self, slots: Array, ids: Array, positions: Array, state: InertialState) -> None:
+    def place(self, slots: Array, ids: Array, positions: Array) -> None:
         """Put landmarks with the given world `positions` (n, 3) into `slots`."""
-        E = self._camera.in_world(state)
-        c = (positions - E[:3, 3]) @ E[:3, :3]
+        c = (positions - self._E[:3, 3]) @ self._E[:3, :3]
         distance = np.linalg.norm(c, axis=1, keepdims=True)
         self.ids[slots], self.Q[slots] = ids, so3.between(c / distance, _Z) / distance[:, :, None]
 
-    def chart(self, state: InertialState) -> tuple[Array, Array]:
+    def move_world(self, T_new_old: Array) -> None:
+        """Take note of a new world frame. Being in the camera's frame, Q and its error stay."""
+        self._E = T_new_old @ self._E
+
+    def chart(self) -> tuple[Array, Array]:
         """Return the derivatives of ε by the world position (slots, 3, 3) and by ε of E (.., 6)."""
-        by_position = _CHART @ self.Q @ self._camera.in_world(state)[:3, :3].T
-        by_turn = by_position @ so3.hat(self.in_world(state))
+        by_position = _CHART @ self.Q @ self._E[:3, :3].T
+        by_turn = by_position @ so3.hat(self.in_world())
         return by_position, np.concatenate([by_turn, -by_position], 2)
 
     def follow(self, state: InertialState, duration: float) -> Carried:
@@ -76,7 +78,7 @@ class Landmarks(Bank):
         self._E = end
 
         own = _CHART @ self.Q @ R_end_start @ inverse @ _CHART.T
-        gain = self.chart(state)[1] * held[:, None, None]
+        gain = self.chart()[1] * held[:, None, None]
         variance = held[:, None] * self._drift * abs(duration)
         return Carried(self._camera, own, gain.reshape(-1, 6), variance.ravel())
 

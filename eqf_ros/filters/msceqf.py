@@ -62,7 +62,7 @@ class Msceqf:
 
     def points(self) -> Array:
         """Return the landmarks and the points that were last triangulated (n, 3), in the world."""
-        held = self.landmarks.in_world(self._eqf.navigation.state)[self.landmarks.ids != FREE]
+        held = self.landmarks.in_world()[self.landmarks.ids != FREE]
         return np.concatenate([held, self._used_points])
 
     def update(self, tracks: Tracks, gyro: Array) -> Verdict:
@@ -101,7 +101,7 @@ class Msceqf:
         rays = self.rig.rays(self._table.uv[rows, -1], self.pixel_noise)
         self._table.spend(rows)
         residual, own = self.landmarks.bearing_output(slots, rays)
-        by_camera = self.landmarks.chart(self._eqf.navigation.state)[1][slots, :2]
+        by_camera = self.landmarks.chart()[1][slots, :2]
         C = np.zeros((n, 2, n, 2))
         C[np.arange(n), :, np.arange(n)] = own
         C = np.concatenate([C.reshape(n, 2, -1), own @ by_camera @ twist[:, None], rays.lens], 2)
@@ -171,10 +171,9 @@ class Msceqf:
         fit, n = fit[: len(slots)], len(slots)
         if not n:
             return
-        state = self._eqf.navigation.state
         position, by_error, by_noise = constraints.placement(fit)
-        self.landmarks.place(slots, ids[fit], position, state)
-        by_position, by_camera = (part[slots] for part in self.landmarks.chart(state))
+        self.landmarks.place(slots, ids[fit], position)
+        by_position, by_camera = (part[slots] for part in self.landmarks.chart())
         N = by_position @ by_noise
         noise = np.zeros((n, 3, n, 3))
         noise[np.arange(n), :, np.arange(n)] = N @ N.swapaxes(1, 2)

@@ -1,7 +1,6 @@
 """SO(3): rotation matrices (..., 3, 3), with rotation vectors (..., 3) in rad as the algebra."""
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.lie.series import rotation_coefficients
@@ -10,6 +9,18 @@ DIM = 3
 _I = np.eye(3)
 _GENERATORS = np.cross(_I[None], _I[:, None]).reshape(3, 9)
 _LEADING = np.array([_I, _I, _I / 2])
+
+
+def _quaternion_products() -> Array:
+    """Return the linear map (9, 16) from R to 4 q qᵀ - I, for its quaternion q = (x, y, z, w)."""
+    R = np.eye(9).reshape(9, 3, 3)
+    trace, M = R.trace(0, 1, 2), np.empty((9, 4, 4))
+    M[:, :3, :3], M[:, 3, 3] = R + R.swapaxes(1, 2) - trace[:, None, None] * _I, trace
+    M[:, :3, 3] = M[:, 3, :3] = _GENERATORS.T
+    return M.reshape(9, 16)
+
+
+_OUTER = _quaternion_products()
 
 
 def hat(w: Array) -> Array:
@@ -36,7 +47,11 @@ def exp(w: Array) -> Array:
 
 def log(R: Array) -> Array:
     """Return the rotation vector, at most π long. The way through a quaternion is exact near π."""
-    return Rotation.from_matrix(R.reshape(-1, 3, 3).copy()).as_rotvec().reshape(R.shape[:-1])
+    outer = (R.reshape(-1, 9) @ _OUTER).reshape(-1, 4, 4) + np.eye(4)  # 4 q qᵀ
+    q = outer[np.arange(len(outer)), outer.diagonal(0, 1, 2).argmax(1)]
+    sine = np.sqrt((q[:, :3] ** 2).sum(1, keepdims=True)) + 1e-300
+    half = np.copysign(np.arctan2(sine, np.abs(q[:, 3:])), q[:, 3:])
+    return (q[:, :3] * (2 * half / sine)).reshape(R.shape[:-1])
 
 
 def inverse(R: Array) -> Array:

@@ -86,7 +86,7 @@ class Camera:
         """Return the unit rays (..., 3) of pixels (..., 2)."""
         bent = _complex((uv - self.intrinsics[2:]) / self.intrinsics[:2])
         z = self._unbent(bent)
-        for _ in range(3 if self._tangential else 0):
+        for _ in range(2 if self._tangential else 0):
             z = self._unbent(bent - self._decentring(z))
         radius = np.maximum(np.abs(z), 1e-300)
         angle = radius if self.fisheye else np.arctan(radius)

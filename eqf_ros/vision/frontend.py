@@ -16,13 +16,13 @@ from eqf_ros.vision.detector import Detector, refine_corners
 from eqf_ros.vision.patches import RADIUS, Patches
 from eqf_ros.vision.ransac import epipolar_inliers
 
-_FLOW_WINDOW = (8, 8)
+_FLOW_WINDOW = (12, 12)
 _FLOW_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
 _LOST_CORRELATION = 0.8
 _STALE_CORRELATION = 0.9
 _STALE_STRETCH = 0.4
-_LARGEST_SLIP = 2.0
-_STEPS = 2
+_RENEWED_TOGETHER = 4  # one patch costs nearly as much as several
+_LARGEST_SLIP = 2.0  # px between the flow and the patch
 
 
 class FrontEnd:
@@ -45,7 +45,7 @@ class FrontEnd:
         self._t, self._next_id = np.inf, 0
         self._ids, self._rays = np.empty(0, np.int64), np.empty((0, 3))
         self._velocity = np.empty((0, 2), np.float32)  # px/s
-        self._patches = Patches(np.empty((0, 2, 3)), np.empty(0))
+        self._patches = Patches(settings.frontend.features)
 
     def track(self, image: Image) -> Tracks:
         """Return the features in `image`. A step back in time starts all tracks afresh."""
@@ -57,12 +57,11 @@ class FrontEnd:
             )
         small = cv2.pyrDown(pixels) if self._reduction == 2 else pixels
         small = cv2.equalizeHist(small) if self._settings.equalise else small.copy()
-        full = pixels.astype(np.float32)
         if len(self._ids) and image.t > self._t:
-            self._follow(small, full, image.t - self._t)
+            self._follow(small, pixels, image.t - self._t)
         else:
-            self._keep(np.empty(0, int))
-        self._replenish(small, full)
+            self._keep(np.zeros(len(self._ids), bool))
+        self._replenish(small, pixels)
         self._small, self._t = small, image.t
         return Tracks(image.t, self._ids, self._patches.uv.copy())
 
@@ -82,7 +81,7 @@ class FrontEnd:
         )
         flowed = flowed.reshape(-1, 2) * self._reduction
         patches.uv[:] = flowed
-        correlation = patches.align(full, _STEPS)
+        correlation = patches.align(full)
         uv = patches.uv
         good = found.ravel().astype(bool) & (correlation > _LOST_CORRELATION)
         good &= (np.abs(uv - flowed).max(1) < _LARGEST_SLIP) & self._is_allowed(uv)
@@ -92,38 +91,38 @@ class FrontEnd:
         threshold = self._settings.ransac_threshold / self._camera.focal
         inliers = epipolar_inliers(self._rays[rows], rays, threshold, self._rng)
         self._rays[rows], self._velocity = rays, (uv - before) / np.float32(dt)
-        rows = rows[inliers]
+        good[rows] = inliers
 
         # A patch that no longer looks like its feature is cut again, under the same id.
         stale = (correlation < _STALE_CORRELATION) | (patches.stretch() > _STALE_STRETCH)
-        stale = rows[stale[rows]]
-        if len(stale):
-            patches[stale] = Patches.cut(full, uv[stale])[0]
-        if len(rows) < len(uv):
-            self._keep(rows)
+        stale &= good
+        if stale.sum() >= _RENEWED_TOGETHER:
+            patches.renew(full, np.flatnonzero(stale))
+        if not good.all():
+            self._keep(good)
 
     def _replenish(self, small: Array, full: Array) -> None:
         old = self._patches.uv
         uv = self._detector.detect(small, old / self._reduction) * self._reduction
+        if len(uv):
+            uv = refine_corners(full, uv)
+            uv = uv[self._is_allowed(uv)]
         if not len(uv):
             return
-        uv = refine_corners(full, uv)
-        patches, textured = Patches.cut(full, uv)
-        textured &= self._is_allowed(uv)
-        uv, patches = uv[textured], patches[textured]
+        uv = uv[self._patches.add(full, uv)]
         if len(old):  # a new feature is expected to move as its nearest neighbour does
             nearest = np.abs((uv @ [1, 1j])[:, None] - old @ [1, 1j]).argmin(1)
             self._velocity = np.concatenate([self._velocity, self._velocity[nearest]])
-            self._patches += patches
         else:
-            self._velocity, self._patches = np.zeros(uv.shape, np.float32), patches
+            self._velocity = np.zeros(uv.shape, np.float32)
         self._ids = np.concatenate([self._ids, self._next_id + np.arange(len(uv))])
         self._rays = np.concatenate([self._rays, self._camera.bearings(uv)])
         self._next_id += len(uv)
 
-    def _keep(self, rows: Array) -> None:
+    def _keep(self, kept: Array) -> None:
+        rows = self._patches.keep(kept)
         self._ids, self._rays = self._ids[rows], self._rays[rows]
-        self._velocity, self._patches = self._velocity[rows], self._patches[rows]
+        self._velocity = self._velocity[rows]
 
     def _is_allowed(self, uv: Array) -> Array:
         # The mask's rim is black, so whatever lies outside is clipped onto a forbidden pixel.

@@ -8,8 +8,6 @@ depends on the patch is prepared once and a step is one matrix product.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import cv2
 import numpy as np
 
@@ -17,7 +15,8 @@ from eqf_ros.arrays import Array
 
 RADIUS = 7
 _SIDE = 2 * RADIUS + 1
-_FAINTEST = 1.0  # mean squared gradient in the weaker direction, (grey levels / px)²
+_STEPS = 2
+_FAINTEST = 2.0  # mean squared gradient in the weaker direction, (grey levels / px)²
 _STIFFNESS = 0.02  # holds back the parts of the warp that the patch says little about
 
 
@@ -31,75 +30,91 @@ _DAMPING = np.diag(np.tile([_STIFFNESS * RADIUS**2 / 3, _STIFFNESS * RADIUS**2 /
 _IDENTITY = np.eye(3, dtype=np.float32)
 
 
-@dataclass
 class Patches:
-    """The first appearance of n features, and where each is now."""
+    """The first appearance of up to `capacity` features, and where each is now.
 
-    warps: Array  # (n, 2, 3) float32, from a patch's own x, y, 1 to the image
-    # (n, 7, pixels) float32. Times the image's pixels, six rows give the step of the warp and the
-    # last gives the correlation with the patch, each scaled by the image's contrast.
-    probes: Array
+    The features fill the first rows of arrays that are too large to copy in every frame.
+    """
 
-    @classmethod
-    def cut(cls, image: Array, uv: Array) -> tuple[Patches, Array]:
-        """Return the patches at `uv` (n, 2) of a float32 image, and which of them have texture."""
-        warps = np.empty((len(uv), 2, 3), np.float32)
-        warps[:, :, :2], warps[:, :, 2] = np.eye(2), uv
-        wide = _sample(image, warps, _WIDE_GRID).reshape(-1, _SIDE + 2, _SIDE + 2)
-        gradient = np.empty((len(uv), 2, _SIDE, _SIDE), np.float32)
-        np.subtract(wide[:, 1:-1, 2:], wide[:, 1:-1, :-2], out=gradient[:, 0])
-        np.subtract(wide[:, 2:, 1:-1], wide[:, :-2, 1:-1], out=gradient[:, 1])
-        patch = wide[:, 1:-1, 1:-1].reshape(len(uv), 1, -1)
-        patch = patch - patch.mean(2, keepdims=True)
-        contrast = np.sqrt(patch @ patch.swapaxes(1, 2)) + 1e-3
-        patch /= contrast
-
-        # Whatever a change of brightness or contrast could do says nothing about the warp.
-        slopes = (gradient.reshape(len(uv), 2, 1, -1) * (0.5 * _GRID)).reshape(len(uv), 6, -1)
-        slopes -= slopes.mean(2, keepdims=True)
-        slopes -= (slopes @ patch.swapaxes(1, 2)) * patch
-        H = (slopes @ slopes.swapaxes(1, 2)).astype(float)
-        xx, yy, xy = H[:, 2, 2], H[:, 5, 5], H[:, 2, 5]
-        weaker = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
-        solver = np.linalg.inv(H + (xx + yy + 1e-3)[:, None, None] / 2 * _DAMPING) * contrast
-        probes = np.concatenate([solver.astype(np.float32) @ slopes, patch], 1)
-        return cls(warps, probes), weaker > _FAINTEST * _SIDE**2
+    def __init__(self, capacity: int) -> None:
+        self._count = 0
+        self._warps = np.empty((capacity, 2, 3), np.float32)  # from a patch's x, y, 1 to the image
+        # Times the image's pixels, six rows give the step of the warp and the last gives the
+        # correlation with the patch, each scaled by the image's contrast.
+        self._probes = np.empty((capacity, 7, _SIDE**2), np.float32)
 
     @property
     def uv(self) -> Array:
-        """The features' pixels (n, 2)."""
-        return self.warps[:, :, 2]
+        """The features' pixels (n, 2), as a view."""
+        return self._warps[: self._count, :, 2]
 
-    def align(self, image: Array, steps: int) -> Array:
-        """Move the warps onto a float32 image. Return each patch's correlation (n,) with it."""
-        undo = np.empty((len(self.warps), 3, 3), np.float32)
+    def add(self, image: Array, uv: Array) -> Array:
+        """Append the patches at `uv` (m, 2) that have texture, and return which those are."""
+        warps, probes, textured = _cut(image, uv)
+        rows = slice(self._count, self._count + int(textured.sum()))
+        self._warps[rows], self._probes[rows] = warps[textured], probes[textured]
+        self._count = rows.stop
+        return textured
+
+    def renew(self, image: Array, rows: Array) -> None:
+        """Cut the patches of `rows` again, where they now are."""
+        self._warps[rows], self._probes[rows], _ = _cut(image, self.uv[rows])
+
+    def keep(self, kept: Array) -> Array:
+        """Drop the features where `kept` (n,) is false. Return each new row's old row."""
+        self._count = count = int(kept.sum())
+        holes, movers = np.flatnonzero(~kept[:count]), count + np.flatnonzero(kept[count:])
+        self._warps[holes], self._probes[holes] = self._warps[movers], self._probes[movers]
+        order = np.arange(count)
+        order[holes] = movers
+        return order
+
+    def align(self, image: Array) -> Array:
+        """Move the warps onto `image`. Return each patch's correlation (n,) with it."""
+        warps, probes = self._warps[: self._count], self._probes[: self._count]
+        undo = np.empty((self._count, 3, 3), np.float32)
         undo[:] = _IDENTITY
-        for _ in range(steps):
-            pixels = _sample(image, self.warps, _GRID)
-            answer = (self.probes @ pixels[:, :, None])[:, :, 0]
+        for _ in range(_STEPS):
+            pixels = _sample(image, warps, _GRID)
+            answer = (probes @ pixels[:, :, None])[:, :, 0]
             step = answer[:, :6] / np.maximum(answer[:, 6:], 1.0)
             undo[:, :2] = _IDENTITY[:2] - step.reshape(-1, 2, 3)
-            self.warps = self.warps @ undo
+            warps[:] = warps @ undo
         pixels -= (pixels @ _GRID[2] / _SIDE**2)[:, None]
         return answer[:, 6] / (np.sqrt(np.einsum("np,np->n", pixels, pixels)) + 1e-3)
 
     def stretch(self) -> Array:
         """Return how far (n,) each warp is from a rotation, as a change of length."""
-        (a, b), (c, d) = self.warps[:, :, :2].transpose(1, 2, 0)
+        (a, b), (c, d) = self._warps[: self._count, :, :2].transpose(1, 2, 0)
         return np.abs(np.hypot(a + d, b - c) / 2 - 1) + np.hypot(a - d, b + c) / 2
 
-    def __getitem__(self, rows: Array) -> Patches:
-        return Patches(self.warps[rows], self.probes[rows])
 
-    def __setitem__(self, rows: Array, other: Patches) -> None:
-        self.warps[rows], self.probes[rows] = other.warps, other.probes
+def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
+    """Return the warps and probes of the patches at `uv` (n, 2), and which have texture."""
+    warps = np.empty((len(uv), 2, 3), np.float32)
+    warps[:, :, :2], warps[:, :, 2] = np.eye(2), uv
+    wide = _sample(image, warps, _WIDE_GRID).reshape(-1, _SIDE + 2, _SIDE + 2)
+    gradient = np.empty((len(uv), 2, _SIDE, _SIDE), np.float32)
+    np.subtract(wide[:, 1:-1, 2:], wide[:, 1:-1, :-2], out=gradient[:, 0])
+    np.subtract(wide[:, 2:, 1:-1], wide[:, :-2, 1:-1], out=gradient[:, 1])
+    patch = wide[:, 1:-1, 1:-1].reshape(len(uv), 1, -1)
+    patch = patch - patch.mean(2, keepdims=True)
+    contrast = np.sqrt(patch @ patch.swapaxes(1, 2)) + 1e-3
+    patch /= contrast
 
-    def __add__(self, other: Patches) -> Patches:
-        return Patches(
-            np.concatenate([self.warps, other.warps]), np.concatenate([self.probes, other.probes])
-        )
+    # Whatever a change of brightness or contrast could do says nothing about the warp.
+    slopes = (gradient.reshape(len(uv), 2, 1, -1) * (0.5 * _GRID)).reshape(len(uv), 6, -1)
+    slopes -= slopes.mean(2, keepdims=True)
+    slopes -= (slopes @ patch.swapaxes(1, 2)) * patch
+    H = (slopes @ slopes.swapaxes(1, 2)).astype(float)
+    xx, yy, xy = H[:, 2, 2], H[:, 5, 5], H[:, 2, 5]
+    weaker = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
+    solver = np.linalg.inv(H + (xx + yy + 1e-3)[:, None, None] / 2 * _DAMPING) * contrast
+    probes = np.concatenate([solver.astype(np.float32) @ slopes, patch], 1)
+    return warps, probes, weaker > _FAINTEST * _SIDE**2
 
 
 def _sample(image: Array, warps: Array, grid: Array) -> Array:
     x, y = warps[:, 0] @ grid, warps[:, 1] @ grid
-    return cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    pixels = cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    return pixels.astype(np.float32)

@@ -30,8 +30,9 @@ def epipolar_inliers(
         normals = (E.reshape(-1, 3) @ before.T).reshape(len(E), 3, -1)
         return (E @ rows.T) ** 2 / (np.einsum("hin,hin->hn", normals, normals) + 1e-300)
 
-    trials = errors(rows[rng.integers(len(rows), size=(_HYPOTHESES, _SAMPLE))])
-    inliers = trials[np.minimum(trials, threshold**2).sum(1).argmin()] < threshold**2
+    inliers = errors(rows[None])[0] < threshold**2
     if inliers.all():
         return inliers
+    trials = errors(rows[rng.integers(len(rows), size=(_HYPOTHESES, _SAMPLE))])
+    inliers = trials[np.minimum(trials, threshold**2).sum(1).argmin()] < threshold**2
     return inliers | (errors(rows[inliers][None])[0] < threshold**2)

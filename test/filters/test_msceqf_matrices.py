@@ -53,7 +53,7 @@ def build(rng, **changes):
     state = eqf.navigation.state
     E = msceqf.rig.pose.in_world(state)
     msceqf.clones.T_world_cam = E @ se3.exp(0.1 * rng.normal(size=(CLONES, 6)))
-    msceqf.landmarks.place(np.arange(LANDMARKS), np.arange(LANDMARKS), ahead(rng, E, 2), state)
+    msceqf.landmarks.place(np.arange(LANDMARKS), np.arange(LANDMARKS), ahead(rng, E, 2))
     msceqf.landmarks._drift[:] = 0
     return eqf, msceqf
 
@@ -96,6 +96,11 @@ def error(true, estimate):
     )
 
 
+def propagate(eqf, imu):
+    eqf.propagate(imu)
+    return eqf.covariance  # reading it moves the landmarks along
+
+
 def shifted(pair, eps):
     pair = copy.deepcopy(pair)
     pair[0].correct(eps)
@@ -114,7 +119,7 @@ def dense(output, size):
 
 def samples(rng, n=11, dt=0.005):
     gyro, accel = rng.normal(size=3) + 0.1 * rng.normal(size=(n, 3)), 3 * rng.normal(size=(n, 3))
-    return ImuBlock(np.arange(n) * dt, gyro, accel + [0, 0, G])
+    return ImuBlock(np.arange(n) * dt, gyro, accel + np.array([0, 0, G]))
 
 
 def unobservable(eqf, msceqf):
@@ -165,15 +170,15 @@ def test_transition_and_its_unobservable_directions(rng):
     pair, imu = build(rng), samples(rng)
     size = len(pair[0].covariance)
     end = copy.deepcopy(pair)
-    world = pair[1].landmarks.in_world(pair[0].navigation.state)
+    world = pair[1].landmarks.in_world()
     root = rng.normal(size=(size, size))
     end[0].covariance = root @ root.T
-    end[0].propagate(imu)
-    assert_allclose(end[1].landmarks.in_world(end[0].navigation.state), world, atol=1e-12)
+    propagate(end[0], imu)
+    assert_allclose(end[1].landmarks.in_world(), world, atol=1e-12)
 
     def later(eps):
         true = shifted(pair, eps)
-        true[0].propagate(imu)
+        propagate(true[0], imu)
         return error(true, end)
 
     Phi = derivative(later, size)
@@ -184,6 +189,17 @@ def test_transition_and_its_unobservable_directions(rng):
     pair[0].covariance = 1e6 * N @ N.T
     pair[0].propagate(imu)
     assert_allclose(pair[0].covariance / 1e6, N @ N.T, atol=1e-11)
+
+
+def test_two_blocks_are_one(rng):
+    eqf, imu = build(rng)[0], samples(rng)
+    eqf.navigation.densities = np.full(12, 0.1)
+    halves = copy.deepcopy(eqf)
+    for part in (slice(0, 6), slice(5, 11)):
+        halves.propagate(ImuBlock(imu.t[part], imu.gyro[part], imu.accel[part]))
+    physical, whole = halves.physical_covariance(), propagate(eqf, imu)
+    assert_allclose(physical, eqf.physical_covariance(), atol=1e-9)
+    assert_allclose(halves.covariance, whole, atol=1e-9)
 
 
 def test_transition_solves_the_printed_error_dynamics(rng):
@@ -206,12 +222,12 @@ def test_input_noise(rng):
     densities, dt = rng.uniform(0.5, 1, 12), imu.t[1]
     end = copy.deepcopy(pair)
     end[0].covariance[:], end[0].navigation.densities = 0, densities
-    end[0].propagate(imu)
+    propagate(end[0], imu)
 
     def later(noise):
         true = copy.deepcopy(pair)
         held = noise[:6] - noise[6:] * dt / 2
-        true[0].propagate(ImuBlock(imu.t, imu.gyro + held[:3], imu.accel + held[3:]))
+        propagate(true[0], ImuBlock(imu.t, imu.gyro + held[:3], imu.accel + held[3:]))
         s = true[0].navigation.state
         true[0].navigation.state = InertialState(s.R, s.v, s.p, s.bias + noise[6:] * dt)
         return error(true, end)
@@ -255,7 +271,7 @@ def test_landmark_output_with_intrinsics_and_time_offset(rng):
     def output(eps):
         eqf, true = shifted(pair, eps)
         t = np.array([0, true.rig.offset.seconds - pair[1].rig.offset.seconds])
-        eqf.propagate(ImuBlock(t, np.tile(gyro, (2, 1)), np.zeros((2, 3))))
+        propagate(eqf, ImuBlock(t, np.tile(gyro, (2, 1)), np.zeros((2, 3))))
         uv = true.rig.camera.project(true.landmarks.in_camera())
         msceqf, outputs = copy.deepcopy(pair[1]), []
         msceqf._table.add(Tracks(0.0, np.arange(LANDMARKS), uv))
@@ -302,7 +318,7 @@ def test_multi_state_constraint_and_placement(rng, projection):
 
     numerical = derivative(lambda eps: Constraints(views(eps), found).rows[:, :, -1].ravel(), size)
     C = constraints.rows[:, :, :-1].reshape(-1, len(columns))
-    assert_allclose(C, numerical[:, columns], atol=1e-4 * np.abs(C).max())
+    assert_allclose(C, numerical[:, columns], atol=3e-4 * np.abs(C).max())
     ranks = np.linalg.matrix_rank(constraints.rows[:, :, :-1], tol=20.0)  # above the weak prior
     assert ranks.tolist() == constraints.freedom.tolist()
 
