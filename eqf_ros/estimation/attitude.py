@@ -13,10 +13,9 @@ from eqf_ros.estimation import geodesy, magnetic_aid
 from eqf_ros.estimation.estimate import Estimate, Health, State
 from eqf_ros.estimation.gravity_aid import GravityAid
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import shaken
+from eqf_ros.estimation.imu_noise import densities, shaken
 from eqf_ros.estimation.ins_start import LEVELLING, given_start, levelled
 from eqf_ros.estimation.pacing import GAP, next_step, stretches
-from eqf_ros.estimation.vio_run import densities
 from eqf_ros.filters import gauge
 from eqf_ros.filters.attitude import INERTIAL_ROWS, ImperfectAttitude, TangentAttitude
 from eqf_ros.filters.directions import DirectSensorRotation, SensorRotation, direction_output

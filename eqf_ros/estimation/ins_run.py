@@ -12,7 +12,7 @@ from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.gnss_aid import GnssAid
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import shaken
+from eqf_ros.estimation.imu_noise import ImuNoise
 from eqf_ros.estimation.magnetic_aid import MagneticAid
 from eqf_ros.estimation.steadiness import Steadiness
 from eqf_ros.estimation.visual_aid import VisualAid
@@ -38,7 +38,7 @@ class InsRun:
         self, eqf: EqF, t: float, imu: ImuBuffer, settings: Settings, judge: Judge
     ) -> None:
         self.eqf, self.t, self._imu = eqf, t, imu
-        self._densities = eqf.navigation.densities
+        self._noise = ImuNoise(settings.imu)
         self.gnss = GnssAid(eqf, settings.gnss, judge)
         self.compass = MagneticAid(eqf, settings.magnetometer, judge)
         self.camera: VisualAid | None = None
@@ -65,7 +65,7 @@ class InsRun:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
         alone = not self.guided and self.gnss.fused_t > -np.inf
-        navigation.densities = shaken(self._densities, self._imu, t) if alone else self._densities
+        navigation.densities = self._noise.densities(block)
         velocity, duration = navigation.state.v, block.t[-1] - self.t
         self.eqf.propagate(block)
         self.t = float(block.t[-1])

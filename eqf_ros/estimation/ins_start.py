@@ -7,9 +7,9 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.imu_buffer import ImuBuffer
+from eqf_ros.estimation.imu_noise import densities
 from eqf_ros.estimation.ins_run import InsRun
 from eqf_ros.estimation.start import _given_state as given_state
-from eqf_ros.estimation.vio_run import densities
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState, increments
