@@ -13,7 +13,7 @@ from eqf_ros.estimation import geodesy, magnetic_aid
 from eqf_ros.estimation.estimate import Estimate, Health, State
 from eqf_ros.estimation.gravity_aid import GravityAid
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import densities, shaken
+from eqf_ros.estimation.imu_noise import ImuNoise, densities
 from eqf_ros.estimation.ins_start import LEVELLING, given_start, levelled
 from eqf_ros.estimation.pacing import GAP, next_step, stretches
 from eqf_ros.filters import gauge
@@ -145,16 +145,17 @@ class _Run:
         if use_given and settings.start.state:
             (state, prior), self.t = given_start(settings), imu.start
         state = InertialState(state.R, _ORIGIN, _ORIGIN, state.bias)
-        imperfect = settings.ins.symmetry == "iekf"
-        self._densities, self._judge = densities(settings.imu), Judge(settings.ins.alpha)
+        imperfect = settings.attitude.symmetry == "iekf"
+        self._noise, self._judge = ImuNoise(settings.imu), Judge(settings.ins.alpha)
         symmetry = ImperfectAttitude if imperfect else TangentAttitude
-        navigation = symmetry(state, self._densities, settings.imu.gravity)
+        navigation = symmetry(state, densities(settings.imu), settings.imu.gravity)
         self._eqf = EqF(navigation, prior[_ROWS])
         self._gravity = GravityAid(self._eqf, navigation)
         block = DirectSensorRotation if imperfect else SensorRotation
-        self.compass = magnetic_aid.MagneticAid(
-            self._eqf, settings.magnetometer, self._judge, block
-        )
+        compass = settings.magnetometer
+        if not settings.attitude.calibrate:
+            compass = dataclasses.replace(compass, rotation_sigma=0.0)
+        self.compass = magnetic_aid.MagneticAid(self._eqf, compass, self._judge, block)
         self.located = self._has_baseline = False
 
     @property
@@ -163,7 +164,7 @@ class _Run:
 
     def step(self, t: float) -> None:
         block = self._imu.between(self.t, t)
-        self._eqf.navigation.densities = shaken(self._densities, self._imu, t)
+        self._eqf.navigation.densities = self._noise.measure(block)
         self._eqf.propagate(block)
         self._gravity.fuse(block)
         self.t = t

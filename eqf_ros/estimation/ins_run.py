@@ -65,7 +65,7 @@ class InsRun:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
         alone = not self.guided and self.gnss.fused_t > -np.inf
-        navigation.densities = self._noise.densities(block)
+        navigation.densities = self._noise.measure(block)
         velocity, duration = navigation.state.v, block.t[-1] - self.t
         self.eqf.propagate(block)
         self.t = float(block.t[-1])

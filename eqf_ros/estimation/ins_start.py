@@ -9,7 +9,7 @@ from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.estimation.imu_noise import densities
 from eqf_ros.estimation.ins_run import InsRun
-from eqf_ros.estimation.start import _given_state as given_state
+from eqf_ros.estimation.start import given_state
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState, increments
@@ -22,7 +22,7 @@ from eqf_ros.settings.root import Settings
 LEVELLING = 0.3  # s of IMU samples that a start needs
 UNKNOWN_YAW = np.pi / np.sqrt(3)  # the standard deviation of a heading that may be anything
 _UNKNOWN_SPEED = 15.0  # m/s
-_GYRO_BIAS = 0.02  # rad/s
+_GYRO_BIAS, _LARGE_GYRO_BIAS = 0.003, 0.05  # rad/s
 _ACCEL_BIAS = 0.2  # m/s²
 
 
@@ -37,8 +37,8 @@ def levelled(imu: ImuBlock, gravity: float) -> tuple[InertialState, Array]:
     R = so3.between(force / size, gauge.UP) if size > 0 else np.eye(3)
     # A steady acceleration passes for tilt. One that is large shows in the force's size.
     tilt = np.sqrt(0.1**2 + min(abs(size**2 / gravity**2 - 1), 0.5))
-    # A steady reading is either a slow turn or a large bias.
-    gyro_bias = np.hypot(_GYRO_BIAS, np.minimum(np.abs(rate), 0.1))
+    # The bias may be as large as what the gyro reads, and hardly larger.
+    gyro_bias = np.hypot(_GYRO_BIAS, np.minimum(np.abs(rate), _LARGE_GYRO_BIAS))
     sigma = np.concatenate([[tilt, tilt, UNKNOWN_YAW], np.zeros(6), gyro_bias, [_ACCEL_BIAS] * 3])
     return InertialState(R, np.zeros(3), np.zeros(3), np.zeros(6)), np.diag(sigma**2)
 

@@ -42,7 +42,7 @@ def no_such_instance(path: Path, key: str, wanted: int, present: Iterable[int]) 
 def fixes(
     t: Array, antenna: int, geodetic: Array, velocity: Array, accuracy: Array, locked: Array
 ) -> list[GnssFix]:
-    """Return fixes from columns. `accuracy` (n, 3) is horizontal, vertical and speed; NaN if none."""
+    """Return fixes from columns. `accuracy` (n, 3) is horizontal, vertical and of speed."""
     accuracy = np.where(accuracy > 0, accuracy, np.nan)
     variance = accuracy[:, [0, 0, 1]] ** 2
     sigma = accuracy[:, [2]] * [1.0, 1.0, 1.5]  # the geometry is poorer in the vertical

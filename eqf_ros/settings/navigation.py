@@ -79,8 +79,8 @@ class InsSettings:
 
     symmetry: str = setting(
         "sd",
-        "The symmetry of `ins`: MEKF, Imperfect-IEKF, two-frames, tangent group, direct position "
-        "or semi-direct bias. `attitude` takes `iekf`, and else uses its tangent group.",
+        "The symmetry: MEKF, Imperfect-IEKF, two-frames, tangent group, direct position "
+        "or semi-direct bias.",
         choices=("mekf", "iekf", "tfg", "tg", "dp", "sd"),
     )
     alpha: float = setting(
@@ -89,6 +89,20 @@ class InsSettings:
         "glitch gets through in part.",
         low=0,
         high=1,
+    )
+
+
+@dataclass(frozen=True)
+class AttitudeSettings:
+    """The filter for the attitude alone."""
+
+    symmetry: str = setting(
+        "tg", "The symmetry: tangent group or Imperfect-IEKF.", choices=("tg", "iekf")
+    )
+    calibrate: bool = setting(
+        False,
+        "Estimate the magnetometer's rotation, as `ins` does. Without GNSS to check it, that takes "
+        "turns about all axes in an undisturbed field.",
     )
 
 

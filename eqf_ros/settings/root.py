@@ -2,7 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from eqf_ros.settings.navigation import GnssSettings, InsSettings, LogSettings, MagnetometerSettings
+from eqf_ros.settings.inputs import InputSettings
+from eqf_ros.settings.navigation import (
+    AttitudeSettings,
+    GnssSettings,
+    InsSettings,
+    LogSettings,
+    MagnetometerSettings,
+)
 from eqf_ros.settings.rig import CameraSettings, ImuSettings
 from eqf_ros.settings.schema import setting
 from eqf_ros.settings.vio import FrontEndSettings, MsceqfSettings, StartSettings
@@ -19,6 +26,7 @@ class Settings:
         "The estimator. `auto` is vio with a camera, else ins with GNSS, else attitude.",
         choices=("auto", *FILTERS),
     )
+    input: InputSettings = field(default_factory=InputSettings)
     imu: ImuSettings = field(default_factory=ImuSettings)
     camera: CameraSettings = field(default_factory=CameraSettings)
     frontend: FrontEndSettings = field(default_factory=FrontEndSettings)
@@ -27,4 +35,5 @@ class Settings:
     gnss: GnssSettings = field(default_factory=GnssSettings)
     magnetometer: MagnetometerSettings = field(default_factory=MagnetometerSettings)
     ins: InsSettings = field(default_factory=InsSettings)
+    attitude: AttitudeSettings = field(default_factory=AttitudeSettings)
     log: LogSettings = field(default_factory=LogSettings)
