@@ -13,7 +13,8 @@ from eqf_ros.estimation import geodesy, magnetic_aid
 from eqf_ros.estimation.estimate import Estimate, Health, State
 from eqf_ros.estimation.gravity_aid import GravityAid
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import ImuNoise, densities
+from eqf_ros.estimation.imu_noise import densities
+from eqf_ros.estimation.ins_noise import WaryNoise
 from eqf_ros.estimation.ins_start import LEVELLING, given_start, levelled
 from eqf_ros.estimation.pacing import GAP, next_step, stretches
 from eqf_ros.filters import gauge
@@ -140,13 +141,13 @@ class _Run:
 
     def __init__(self, imu: ImuBuffer, settings: Settings, use_given: bool) -> None:
         self._imu, self._settings, self.t = imu, settings, imu.start + LEVELLING
-        state, prior = levelled(imu.between(imu.start, self.t), settings.imu.gravity)
+        state, prior = levelled(imu.between(imu.start, self.t), settings)
         prior[gauge.YAW, gauge.YAW] = 0.0
         if use_given and settings.start.state:
             (state, prior), self.t = given_start(settings), imu.start
         state = InertialState(state.R, _ORIGIN, _ORIGIN, state.bias)
         imperfect = settings.attitude.symmetry == "iekf"
-        self._noise, self._judge = ImuNoise(settings.imu), Judge(settings.ins.alpha)
+        self._noise, self._judge = WaryNoise(settings.imu), Judge(settings.ins.alpha)
         symmetry = ImperfectAttitude if imperfect else TangentAttitude
         navigation = symmetry(state, densities(settings.imu), settings.imu.gravity)
         self._eqf = EqF(navigation, prior[_ROWS])
@@ -164,7 +165,7 @@ class _Run:
 
     def step(self, t: float) -> None:
         block = self._imu.between(self.t, t)
-        self._eqf.navigation.densities = self._noise.measure(block)
+        self._eqf.navigation.densities = self._noise.measure_warily(block)
         self._eqf.propagate(block)
         self._gravity.fuse(block)
         self.t = t

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.attitude import AttitudeEstimator
 from eqf_ros.estimation.estimate import Estimator
+from eqf_ros.estimation.fused import FusedEstimator
 from eqf_ros.estimation.ins import InsEstimator
 from eqf_ros.estimation.vio import VioEstimator
 from eqf_ros.settings.root import Settings
@@ -13,6 +14,7 @@ _ESTIMATORS: dict[str, Callable[[Settings], Estimator]] = {
     "vio": VioEstimator,
     "ins": InsEstimator,
     "attitude": AttitudeEstimator,
+    "fused": FusedEstimator,
 }
 
 

@@ -205,7 +205,7 @@ class InsEstimator:
             return Health(State.LOST, "the IMU's bias grew beyond belief")
         if run.gnss.runaway:
             return Health(State.LOST, "the estimate ran away from the GNSS fixes")
-        if run.t - run.gnss.fused_t > _LATEST + 2 * run.gnss.interval:
+        if not run.gnss.arriving(run.t):
             if variances[POSITION][:2].max() > _LOST_POSITION**2:
                 return Health(State.LOST, "the position was unknown after too long without GNSS")
             return Health(State.DEGRADED, "no GNSS fix is arriving")

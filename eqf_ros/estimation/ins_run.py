@@ -12,7 +12,7 @@ from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.gnss_aid import GnssAid
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import ImuNoise
+from eqf_ros.estimation.ins_noise import WaryNoise
 from eqf_ros.estimation.magnetic_aid import MagneticAid
 from eqf_ros.estimation.steadiness import Steadiness
 from eqf_ros.estimation.visual_aid import VisualAid
@@ -38,14 +38,14 @@ class InsRun:
         self, eqf: EqF, t: float, imu: ImuBuffer, settings: Settings, judge: Judge
     ) -> None:
         self.eqf, self.t, self._imu = eqf, t, imu
-        self._noise = ImuNoise(settings.imu)
+        self._noise = WaryNoise(settings.imu)
         self.gnss = GnssAid(eqf, settings.gnss, judge)
         self.compass = MagneticAid(eqf, settings.magnetometer, judge)
         self.camera: VisualAid | None = None
         self.steadiness = Steadiness(eqf)
         self.T_world_filter = np.eye(4)
         self.datum: Array | None = None  # None while the world is not tied to the Earth
-        self.guided = False  # whether a camera now tells of the motion
+        self.guided = False  # whether the motion is known by a camera, and not by GNSS
 
     @property
     def T_world_imu(self) -> Array:
@@ -64,12 +64,12 @@ class InsRun:
     def coast(self, t: float) -> Array:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
-        alone = not self.guided and self.gnss.fused_t > -np.inf
-        navigation.densities = self._noise.measure(block)
+        measure = self._noise.measure if self.guided else self._noise.measure_warily
+        navigation.densities = self.gnss.strained(measure(block), self.t)
         velocity, duration = navigation.state.v, block.t[-1] - self.t
         self.eqf.propagate(block)
         self.t = float(block.t[-1])
-        if alone:
+        if not self.guided:
             self.steadiness.watch(self.t, duration, navigation.state.v - velocity)
         return block.gyro[-1]
 
@@ -87,8 +87,7 @@ class InsRun:
 
     def fuse_field(self, block: MagBlock) -> None:
         """Take magnetometer samples from shortly before `t`."""
-        velocity_known = not self.guided and self.gnss.fused_t > -np.inf
-        self.compass.fuse(block, self.t, self._imu, velocity_known)
+        self.compass.fuse(block, self.t, self._imu, velocity_known=not self.guided)
 
     def in_filter(self, fix: LocalFix) -> LocalFix:
         """Return a fix in the filter's frame. What it did not measure stays unmeasured."""
@@ -104,8 +103,12 @@ class InsRun:
     def place(self, T_world_filter: Array, datum: Array) -> None:
         """Say where on Earth the filter's frame is."""
         self.T_world_filter, self.datum = T_world_filter, datum
-        place = geodesy.to_geodetic(T_world_filter[:3, 3], datum)
-        R_filter_local = T_world_filter[:3, :3].T @ geodesy.R_datum_local(place, datum)
+        self.locate(T_world_filter[:3, 3], datum)
+
+    def locate(self, position: Array, datum: Array) -> None:
+        """Tell the compass of the vehicle's position (3,) in the world, and so of true north."""
+        place = geodesy.to_geodetic(position, datum)
+        R_filter_local = self.T_world_filter[:3, :3].T @ geodesy.R_datum_local(place, datum)
         if declination := self.compass.locate(place, self.t, R_filter_local):
             p = self.eqf.navigation.state.p
             gauge.move(self.eqf, gauge.turn_and_shift(declination, p, p), world_too=True)

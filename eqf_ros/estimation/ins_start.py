@@ -23,15 +23,14 @@ LEVELLING = 0.3  # s of IMU samples that a start needs
 UNKNOWN_YAW = np.pi / np.sqrt(3)  # the standard deviation of a heading that may be anything
 _UNKNOWN_SPEED = 15.0  # m/s
 _GYRO_BIAS, _LARGE_GYRO_BIAS = 0.003, 0.05  # rad/s
-_ACCEL_BIAS = 0.2  # m/s²
 
 
-def levelled(imu: ImuBlock, gravity: float) -> tuple[InertialState, Array]:
+def levelled(imu: ImuBlock, settings: Settings) -> tuple[InertialState, Array]:
     """Return a state at the last sample that takes the mean force for up, and its covariance.
 
     The heading is unknown. Velocity and position are zero, and left to the caller.
     """
-    motion = increments(imu, np.zeros(6))[-1]
+    motion, gravity = increments(imu, np.zeros(6))[-1], settings.imu.gravity
     force = motion[:3, :3].T @ motion[:3, 3] / motion[3, 4]
     size, rate = float(np.linalg.norm(force)), imu.gyro.mean(0)
     R = so3.between(force / size, gauge.UP) if size > 0 else np.eye(3)
@@ -39,7 +38,8 @@ def levelled(imu: ImuBlock, gravity: float) -> tuple[InertialState, Array]:
     tilt = np.sqrt(0.1**2 + min(abs(size**2 / gravity**2 - 1), 0.5))
     # The bias may be as large as what the gyro reads, and hardly larger.
     gyro_bias = np.hypot(_GYRO_BIAS, np.minimum(np.abs(rate), _LARGE_GYRO_BIAS))
-    sigma = np.concatenate([[tilt, tilt, UNKNOWN_YAW], np.zeros(6), gyro_bias, [_ACCEL_BIAS] * 3])
+    accel_bias = np.full(3, settings.start.accel_bias_sigma)
+    sigma = np.concatenate([[tilt, tilt, UNKNOWN_YAW], np.zeros(6), gyro_bias, accel_bias])
     return InertialState(R, np.zeros(3), np.zeros(3), np.zeros(6)), np.diag(sigma**2)
 
 
@@ -67,13 +67,13 @@ def start_at_fix(
         R, v = R_filter_world @ state.R, R_filter_world @ state.v
     else:
         recent = imu.between(max(fix.t - 1.0, imu.start), fix.t)
-        state, prior = levelled(recent, settings.imu.gravity)
+        state, prior = levelled(recent, settings)
         R, v = state.R, R_filter_world @ np.nan_to_num(fix.velocity)
         unknown = np.isnan(fix.velocity) * np.array([1.0, 1.0, 0.2])
         prior[VELOCITY, VELOCITY] = np.diag((_UNKNOWN_SPEED * unknown) ** 2 + 2.0**2)
     prior[POSITION, POSITION] = 25 * fix.covariance + np.eye(3)
 
-    symmetry = SYMMETRIES[settings.ins.symmetry if settings.filter != "fused" else "sd"]
+    symmetry = SYMMETRIES[settings.ins.symmetry]
     arm = settings.gnss.lever_arms[3 * fix.antenna : 3 * fix.antenna + 3] or (0.0, 0.0, 0.0)
     state = InertialState(R, v, -R @ arm, state.bias)
     navigation = symmetry(state, densities(settings.imu), settings.imu.gravity)

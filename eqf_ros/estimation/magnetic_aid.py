@@ -29,7 +29,7 @@ NO_MODEL = (
     "Install it, or set magnetometer.field."
 )
 
-_SHORTEST = 0.07  # s of samples that are averaged into one update
+_SHORTEST = 0.17  # s of samples that are averaged into one update
 _OLDEST = 1.0  # s
 _TOLERATED = 0.03  # change of the field, relative to its size, that calibration errors explain
 _REFUSED = 0.15
@@ -37,6 +37,9 @@ _DISTURBANCE_TIME = 8.0  # s for which the error of a disturbed field is taken t
 _CALMING = 1.5  # s in which a disturbance is forgotten
 _HABIT = 60.0  # s in which a changed field becomes the normal one
 _PATIENCE = 5.0  # s for which a steady field may disagree
+_TILT_TIME = 10.0  # s; the compass may pull at the tilt no faster than this
+_LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
+_LOOSEST = 0.5  # rad
 _UNKNOWN_DIP = 0.2  # rad
 
 
@@ -96,16 +99,20 @@ class MagneticAid:
         self._field = configured_field(settings)  # in the filter's world; None while unknown
         self._usual = np.zeros(2)  # the field's size and dip
         self._first = self._last = self._agreed = -np.inf
-        self._disturbance = 0.0
+        self._disturbance = self._trouble = 0.0
         self.trusted = True  # False: the heading must come from elsewhere first
-        self.lacks_model = self.troubled = False
-        self.fused_t = -np.inf
+        self.lacks_model = False
         self.figures: dict[str, float] = {}
 
     @property
     def started(self) -> bool:
         """Whether the filter's heading has been tied to the field."""
         return self._first > -np.inf
+
+    @property
+    def troubled(self) -> bool:
+        """Whether the field has been disturbed, or has disagreed, for more than a moment."""
+        return self._trouble > 1.0
 
     def locate(self, geodetic: Array, t: float, R_filter_local: Array) -> float:
         """Take the field at a place, whose east, north and up are `R_filter_local`.
@@ -156,13 +163,23 @@ class MagneticAid:
             self._usual = shape
         span, self._last = min(t - self._last, _OLDEST), t
         self._watch(shape, t, span)
-        self.troubled = self._disturbance > 0.5 * _REFUSED
+        if self._disturbance > 0.5 * _REFUSED or t - self._agreed > 1.0:
+            self._trouble = min(self._trouble + span, 2.0)
+        else:
+            self._trouble = max(self._trouble - span, 0.0)
+        excess, P = max(self._disturbance - _TOLERATED, 0.0), self._eqf.covariance
+        if self._rotation is not None and excess:
+            # What disturbs the size and the dip has turned the field too. Let the rotation take
+            # that up, or the gyro's bias will.
+            at = self._rotation.at
+            if P[at, at].trace() < 3 * _LOOSEST**2:
+                P[at, at] += (_LOOSENING * min(excess, _REFUSED)) ** 2 * span * np.eye(3)
         if self._disturbance > _REFUSED:
             self._agreed = t
             return
 
-        excess = max(self._disturbance - _TOLERATED, 0.0)
-        variance = (self._settings.noise_density**2 + excess**2 * _DISTURBANCE_TIME) / span
+        variance = self._settings.noise_density**2 + excess**2 * _DISTURBANCE_TIME
+        variance = (variance + _TILT_TIME * 0.5 * (P[0, 0] + P[1, 1])) / span
         if t - self._agreed > _PATIENCE:
             self._give_way(seen, velocity_known)
             self._agreed = t
@@ -170,14 +187,11 @@ class MagneticAid:
         output = direction_output(navigation, y, self._reference(), variance, self._rotation, 0.0)
         weighting = self._judge.weighting()
         self._eqf.update([output], weighting)
-        self.fused_t = t
         self.figures = {
             "magnetometer_nis": 1.5 * weighting.nis[0],  # three rows, two degrees of freedom
             "magnetometer_innovation": float(np.linalg.norm(output.residual)),
         }
-        if weighting.surprised[0]:
-            self.troubled |= t - self._agreed > 1.0
-        else:
+        if not weighting.surprised[0]:
             self._agreed = t
 
     def calibration(self, sigma: Array) -> dict[str, Calibrated]:

@@ -87,7 +87,7 @@ def move(eqf: EqF, T: Array, velocity: Array | None = None, world_too: bool = Fa
     A given `velocity` takes the place of the turned one. With `world_too`, directions that are
     fixed in the world turn as well, which makes this a mere change of frame.
     """
-    R, before = T[:3, :3], eqf.navigation.state
+    P, R, before = eqf.covariance, T[:3, :3], eqf.navigation.state
     physical = np.linalg.inv(eqf.chart())
     for at in range(0, 9 if eqf.navigation.dim >= POSITION.stop else 3, 3):
         physical[at : at + 3] = R @ physical[at : at + 3]
@@ -100,12 +100,12 @@ def move(eqf: EqF, T: Array, velocity: Array | None = None, world_too: bool = Fa
     for block in eqf.mounted:
         if world_too and isinstance(block, Direction):
             block.frame = R @ block.frame
-    M = np.eye(len(eqf.covariance))
+    M = np.eye(len(P))
     M[: eqf.core, : eqf.core] = eqf.chart() @ physical
     for bank in eqf.banks:
         if isinstance(bank, Clones):
             bank.T_world_cam = T @ bank.T_world_cam
             M[bank.at, bank.at] = np.kron(np.eye(bank.dim // 6), se3.adjoint(T))
         bank.correct(np.zeros(bank.dim), Correction(np.zeros(eqf.navigation.dim), before, after))
-    P = M @ eqf.covariance @ M.T
+    P = M @ P @ M.T
     eqf.covariance = 0.5 * (P + P.T)

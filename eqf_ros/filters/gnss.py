@@ -11,6 +11,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Correction, Mounted, Navigation
+from eqf_ros.filters.camera_blocks import TimeOffset
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, InertialState
 from eqf_ros.filters.symmetries import turns
@@ -37,6 +38,15 @@ class LeverArm(Mounted):
     def curvature(self, delta: Array, navigation: Correction) -> tuple[Array | None, Array]:
         J = se3.left_jacobian(np.concatenate([navigation.delta[ATTITUDE], delta]))
         return J[3:, :3], J[3:, 3:]
+
+
+class Delay(TimeOffset):
+    """How long before the time taken for it a fix was measured. The real line adds to that."""
+
+    def extended(self, output: Output, rate: Array) -> Output:
+        """Return an output with a column for this error. `rate` (m,) is how its prediction moves."""
+        C, columns = np.column_stack([output.C, rate]), np.append(output.columns, self.at.start)
+        return Output(output.residual, C, columns, output.noise)
 
 
 def position_output(

@@ -14,6 +14,9 @@ class GnssSettings:
     delay: float = setting(
         0.0, "How long before its stamp a fix was measured, s. Flight logs set it.", low=0, high=1
     )
+    delay_sigma: float = setting(
+        0.08, "How well that delay is known, s. 0 holds it fixed.", low=0, high=0.5
+    )
     datum: Floats = setting(
         (),
         "Origin of the ENU world: latitude and longitude in degrees, height in m. "
@@ -53,7 +56,7 @@ class MagnetometerSettings:
         (0.0, 0.0, 0.0), "R_imu_mag as a rotation vector, rad.", lengths=(3,), low=-7, high=7
     )
     rotation_sigma: float = setting(
-        0.1, "How well that rotation is known, rad. 0 holds it fixed.", low=0, high=2
+        0.05, "How well that rotation is known, rad. 0 holds it fixed.", low=0, high=2
     )
     field: Floats = setting(
         (),
