@@ -25,7 +25,7 @@ class ImuNoise:
         self._configured = densities(settings)[::3]
         self._vibration = np.zeros(2)  # squared densities
 
-    def measure(self, imu: ImuBlock) -> Array:
+    def measure(self, imu: ImuBlock, more_gyro_noise: float = 0.0) -> Array:
         """Take the next samples, and return the densities (12,) in the order of the inputs."""
         duration = abs(imu.t[-1] - imu.t[0])
         if len(imu.t) >= 3:
@@ -35,4 +35,5 @@ class ImuNoise:
             self._vibration += (squared - self._vibration) * min(duration / _MEMORY, 1.0)
         total = self._configured.copy()
         total[:2] = np.sqrt(total[:2] ** 2 + _LASTING_SHARE**2 * self._vibration)
+        total[0] = np.hypot(total[0], more_gyro_noise)
         return total.repeat(3)

@@ -14,6 +14,7 @@ from eqf_ros.estimation.start import WINDOW, Starter
 from eqf_ros.estimation.stillness import Stillness
 from eqf_ros.estimation.vio_run import VioRun
 from eqf_ros.filters.camera_rig import camera_pose
+from eqf_ros.filters.gauge import joining
 from eqf_ros.filters.inertial import POSITION, VELOCITY
 from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock, Sample, Tracks
@@ -131,10 +132,7 @@ class _Handover:
     """Moves a new run's world so that its first pose continues the old run's last one."""
 
     def __init__(self, last: Estimate, first: Estimate) -> None:
-        turn = last.R_world_imu @ first.R_world_imu.T
-        yaw = np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
-        R = so3.exp(np.array([0.0, 0.0, yaw]))
-        self._T_old_new = se3.pose(R, last.position - R @ first.position)
+        self._T_old_new = joining(*(se3.pose(e.R_world_imu, e.position) for e in (last, first)))
         self._pivot = last.position
         # Nothing tells how the vehicle moved in between, and the covariance has to say so.
         gap = min(abs(first.t - last.t), 60.0)

@@ -78,6 +78,7 @@ class TimeOffset(Mounted):
     """The real line, acting on t_imu - t_cam by addition."""
 
     dim = 1
+    drift = 5e-5  # s/√s; clocks that are not tied together wander
 
     def __init__(self, seconds: float) -> None:
         self.seconds = seconds

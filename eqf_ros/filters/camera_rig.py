@@ -39,6 +39,8 @@ class CameraRig:
         self.pose = eqf.add(CameraPose(camera_pose(settings)), sigma)
         sigma = np.array([tuning.time_offset_sigma])
         self.offset = eqf.add(TimeOffset(settings.camera.time_offset), sigma)
+        if not tuning.time_offset_sigma:
+            self.offset.drift = 0.0
         self.learns_intrinsics = tuning.intrinsics_sigma > 0
         if self.learns_intrinsics:
             eqf.add(self.intrinsics, np.full(4, tuning.intrinsics_sigma))
@@ -60,6 +62,12 @@ class CameraRig:
         if self.learns_intrinsics:
             lens = self.intrinsics.pixel_jacobian(uv) / noise
         return Rays(bearing, self.camera.jacobian(bearing) / noise, lens)
+
+    def doubt(self) -> float:
+        """Return by how many pixels the uncertainty of the rotation and intrinsics shifts a ray."""
+        variance = self._eqf.physical_covariance().diagonal()
+        turn = variance[self.pose.at][:3].mean() * self.camera.focal**2
+        return float(np.sqrt(abs(turn + variance[self.lens_columns].sum() / 4)))
 
     def twist(self, gyro: Array) -> Array:
         """Return the rig's velocity (6,) in se(3), in the world, given the gyro's reading.

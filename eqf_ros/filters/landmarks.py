@@ -54,10 +54,6 @@ class Landmarks(Bank):
         distance = np.linalg.norm(c, axis=1, keepdims=True)
         self.ids[slots], self.Q[slots] = ids, so3.between(c / distance, _Z) / distance[:, :, None]
 
-    def move_world(self, T_new_old: Array) -> None:
-        """Take note of a new world frame. Being in the camera's frame, Q and its error stay."""
-        self._E = T_new_old @ self._E
-
     def chart(self) -> tuple[Array, Array]:
         """Return the derivatives of ε by the world position (slots, 3, 3) and by ε of E (.., 6)."""
         by_position = _CHART @ self.Q @ self._E[:3, :3].T

@@ -20,10 +20,14 @@ from eqf_ros.settings.root import Settings
 
 _FEWEST_VIEWS = 3
 _GATE = 0.01  # share of good measurements that are refused
+_REFUSALS = 3  # in a row end a landmark; one bad frame must not end them all
 _PROMOTION_PARALLAX = 15.0  # a landmark's distance is known to one part in this
 _LANDMARK_DRIFT = 0.2  # px/√s; what is tracked is never quite a fixed point
 _LARGEST_NOISE = 3.0  # px; residuals beyond this are a fault of the estimate, not of the tracks
+_LINEARISATION = 0.1  # share of a calibration error that a linear model misses
 _NOISE_RATE = 0.002  # per track
+_GYRO_RATE = 0.05  # per update
+_GYRO_NOISE_RANGE = (2e-5, 5e-3)  # rad/s/√Hz
 
 
 @dataclass(frozen=True)
@@ -54,8 +58,13 @@ class Msceqf:
         if self._tuning.landmarks:
             eqf.add(self.landmarks)
         self.pixel_noise = self._tuning.pixel_noise
+        self.gyro_noise = _GYRO_NOISE_RANGE[
+            0
+        ]  # what the camera finds missing from the gyro's noise
+        self._doubt = np.inf
         self._table = TrackTable(self._tuning.clones)
         self._slots = np.arange(self._tuning.clones)  # the clones, oldest first
+        self._refusals = np.zeros(self._tuning.landmarks, int)
         self._used_points = np.empty((0, 3))
         freedom = np.arange(2 * self._tuning.clones).clip(1)
         self._gate, self._median = chdtri(freedom, _GATE), chdtri(freedom, 0.5)
@@ -65,17 +74,32 @@ class Msceqf:
         held = self.landmarks.in_world()[self.landmarks.ids != FREE]
         return np.concatenate([held, self._used_points])
 
+    def _last_turn(self) -> tuple[Array, float]:
+        """Return the rotation (3, 3) between the two newest clones, and its total variance."""
+        older, newer = self._slots[-2:]
+        a, b = (slice(i, i + 3) for i in self.clones.at.start + 6 * self._slots[-2:])
+        P, R = self._eqf.covariance, self.clones.T_world_cam[:, :3, :3]
+        return R[older].T @ R[newer], float((P[a, a] + P[b, b] - 2 * P[a, b]).trace())
+
     def update(self, tracks: Tracks, gyro: Array) -> Verdict:
         """Fuse a frame. The filter must stand at its time, at which the gyro read `gyro` (3,)."""
+        if self._doubt > self._tuning.pixel_noise:
+            self._doubt = self.rig.doubt()
         twist = self.rig.twist(gyro)
         self._clone(twist)
         self._table.add(tracks)
         outputs: list[Output] = []
         bearings = self._measure_landmarks(twist, outputs)
         constraints = self._constrain_clones(outputs)
+        turn, variance = self._last_turn()
         nis = self._eqf.update(outputs) if outputs else None
+        self._learn_gyro_noise(turn, variance)
         tried, accepted, ranged = (a + b for a, b in zip(bearings, constraints, strict=True))
         return Verdict(tried, 0, 0, None) if nis is None else Verdict(tried, accepted, ranged, nis)
+
+    def _noise(self) -> float:
+        """Return the noise in px. A rough calibration adds the error of linearising about it."""
+        return float(np.hypot(self.pixel_noise, _LINEARISATION * self._doubt))
 
     def _clone(self, twist: Array) -> None:
         """Let the oldest clone become the pose from which this image was taken."""
@@ -98,7 +122,7 @@ class Msceqf:
         slots, n = held[found], len(rows)
         if not n:
             return 0, 0, 0
-        rays = self.rig.rays(self._table.uv[rows, -1], self.pixel_noise)
+        rays = self.rig.rays(self._table.uv[rows, -1], self._noise())
         self._table.spend(rows)
         residual, own = self.landmarks.bearing_output(slots, rays)
         by_camera = self.landmarks.chart()[1][slots, :2]
@@ -116,8 +140,9 @@ class Msceqf:
         S = CP.reshape(C.shape) @ C.swapaxes(1, 2) + np.eye(2)
         chi = (residual * np.linalg.solve(S, residual[:, :, None])[:, :, 0]).sum(1)
         ahead = (rays.bearing * self.landmarks.in_camera()[slots]).sum(1) > 0
-        good = ahead & (chi < 1.5 * self._gate[2])  # a refusal costs the landmark, so be slower
-        self._drop(slots[~good])
+        good = ahead & (chi < self._gate[2])
+        self._refusals[slots] = np.where(good, 0, self._refusals[slots] + 1)
+        self._drop(slots[self._refusals[slots] >= _REFUSALS])
         accepted = int(good.sum())
         if accepted:
             outputs.append(
@@ -127,7 +152,7 @@ class Msceqf:
 
     def _drop(self, slots: Array) -> None:
         if len(slots):
-            self.landmarks.ids[slots] = FREE
+            self.landmarks.ids[slots], self._refusals[slots] = FREE, 0
             self._eqf.release(self.landmarks.rows(slots).ravel())
 
     def _constrain_clones(self, outputs: list[Output]) -> tuple[int, int, int]:
@@ -138,7 +163,7 @@ class Msceqf:
             return 0, 0, 0
         seen = table.seen[rows]
         table.spend(rows)
-        rays = self.rig.rays(table.uv[rows], self.pixel_noise)
+        rays = self.rig.rays(table.uv[rows], self._noise())
         views = Views(self.clones.T_world_cam[self._slots], rays, seen, tuning.projection)
         constraints = Constraints(
             views, triangulate(views, tuning.triangulation, tuning.parametrisation)
@@ -147,7 +172,7 @@ class Msceqf:
         columns = np.concatenate([columns, self.rig.lens_columns])
         chi = constraints.chi_squared(self._eqf.covariance[columns][:, columns])
         good = (chi < self._gate[constraints.freedom]) & (constraints.parallax > -4)
-        self._learn_noise(chi > self._median[constraints.freedom])
+        self._learn_pixel_noise(chi > self._median[constraints.freedom])
         if good.any():
             outputs.append(Output(*constraints.compressed(good), columns))
 
@@ -184,7 +209,18 @@ class Msceqf:
             noise.reshape(3 * n, 3 * n),
         )
 
-    def _learn_noise(self, above_median: Array) -> None:
+    def _learn_gyro_noise(self, turn: Array, variance: float) -> None:
+        """Move `gyro_noise` until updates change the last turn by as much as they should.
+
+        The squared change of an estimate is expected to equal the fall of its variance.
+        """
+        corrected, left = self._last_turn()
+        if variance - left > 0.05 * variance > 0:
+            ratio = ((corrected - turn) ** 2).sum() / 2 / (variance - left)
+            noise = self.gyro_noise * np.exp(_GYRO_RATE * (min(ratio, 6.0) - 1.2))
+            self.gyro_noise = float(np.clip(noise, *_GYRO_NOISE_RANGE))
+
+    def _learn_pixel_noise(self, above_median: Array) -> None:
         """Move the pixel noise until half of the tracks lie above the median that it predicts."""
         noise = self.pixel_noise * np.exp(
             _NOISE_RATE * (2 * above_median.sum() - len(above_median))
