@@ -3,45 +3,28 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Calibrated
+from eqf_ros.estimation.gnss_dispute import Dispute
 from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.gnss import Delay, LeverArm, position_output, velocity_output
 from eqf_ros.filters.late import late_outputs
 from eqf_ros.filters.symmetries import constraints
-from eqf_ros.filters.weighting import Judge
+from eqf_ros.filters.weighting import Inflation, Judge
+from eqf_ros.lie import se3
 from eqf_ros.samples import LocalFix
 from eqf_ros.settings.navigation import GnssSettings
 
 _SIMULTANEOUS = 0.01  # s; over so short a time the motion is a straight line
 _SILENCE = 1.0  # s beyond two intervals
 _BLUR = 0.1  # s to each side, over which the acceleration is averaged
-_STRAIN_FADING = 3.0  # s
-# Noise of the gyro and the accelerometer per m/s by which the estimate keeps missing the fixes.
-_STRAIN_NOISE = np.repeat([0.05, 0.5, 0.0, 0.0], 3)
-_GLITCH = 2.0  # s; positions that disagree for longer are a shift
-_SHIFT_RATE = 0.02  # 1/√s: the walk that a shift allows the position, as a share of the shift
-_VELOCITY_PATIENCE = 6.0  # s
-_POSITION_PATIENCE = 90.0  # s
-_RUNAWAY = 1.0  # m/s
-
-
-@dataclass
-class _Dispute:
-    """An antenna's positions have disagreed with the estimate since some time."""
-
-    since: float
-    last: float
-    left: Array  # (3,) m, the residual that the last update left
-    # How fast the residual grew from each fix to the next. A shift is steady, but an estimate
-    # with a wrong velocity runs away.
-    growth: list[Array]
+_CREEP = 0.1  # 1/s: the share of a lasting residual's square that the position's variance gains
 
 
 class GnssAid:
@@ -51,15 +34,11 @@ class GnssAid:
         self._eqf, self._settings, self._judge = eqf, settings, judge
         self.lever_arms: dict[int, LeverArm] = {}
         self._delay: Delay | None = None  # beyond the configured one
-        self._strain, self._strained_t = 0.0, -np.inf  # m/s
-        self._disputes: dict[int, _Dispute] = {}
-        self._agreed_t = -np.inf
-        self._velocity_disputed = np.inf  # since when
-        self.fused_t, self.interval = -np.inf, 1.0
+        self.dispute = Dispute(judge.alpha)
+        self.fused_t, self._interval = -np.inf, 1.0
         self.log_likelihood = 0.0  # of the fixes since `weigh` was set
         self.weigh = False
         self.figures: dict[str, float] = {}
-        self.runaway = False
 
     def lever_arm(self, antenna: int) -> LeverArm:
         """Return an antenna's block, which is added when first asked for."""
@@ -79,29 +58,17 @@ class GnssAid:
 
     def arriving(self, t: float) -> bool:
         """Tell whether fixes have lately been fused."""
-        return t - self.fused_t < _SILENCE + self._settings.delay + 2 * self.interval
-
-    def strained(self, densities: Array, t: float) -> Array:
-        """Return the IMU's noise (12,), raised while the estimate keeps missing the velocity.
-
-        Inflation alone would take an IMU that is worse than assumed for a bad receiver, listen
-        less and less, and let the estimate run away.
-        """
-        strain = self._strain * math.exp(min(self._strained_t - t, 0.0) / _STRAIN_FADING)
-        return densities if strain < 1e-3 else np.hypot(densities, strain * _STRAIN_NOISE)
-
-    def disagreement(self, t: float) -> float:
-        """Return for how many seconds the fixes have disagreed with the estimate."""
-        starts = [dispute.since for dispute in self._disputes.values() if t - dispute.last < 3.0]
-        return max(self.fused_t - min([self._velocity_disputed, *starts]), 0.0)
+        return t - self.fused_t < _SILENCE + self._settings.delay + 2 * self._interval
 
     def fuse(self, fix: LocalFix, t: float, imu: ImuBuffer, blind_to: Array | None = None) -> None:
         """Take a fix in the filter's frame, from no later than `t`, where the filter stands.
 
         `blind_to` (n,) is a turn about the vertical of which the fix is to tell nothing.
         """
-        eqf = self._eqf
+        eqf, span = self._eqf, min(max(fix.t - self.fused_t, 0.0), 2.0)
         self.lever_arm(fix.antenna)
+        if self.dispute.shift is not None:
+            fix = replace(fix, position=fix.position - self.dispute.shift)
         then = fix.t - (0.0 if self._delay is None else self._delay.seconds)
         around, late = imu.between(then - _BLUR, then + _BLUR), abs(t - then) > _SIMULTANEOUS
         back = imu.between(t, then)
@@ -116,7 +83,6 @@ class GnssAid:
                 output.C[:, gauge.YAW] -= output.C @ blind_to[output.columns]
         fused = outputs + constraints(eqf.navigation)
         weighting = self._judge.weighting([len(output.residual) for output in fused])
-        before = self.antenna_position()
         eqf.update(fused, weighting)
         if self.weigh:
             self.log_likelihood += weighting.log_likelihood()
@@ -126,18 +92,11 @@ class GnssAid:
         ):
             self.figures[f"gnss_{name}_nis"] = nis
             self.figures[f"gnss_{name}_innovation"] = math.sqrt(output.residual @ output.residual)
-        if fix.t > self.fused_t + _SIMULTANEOUS:
-            self.interval += 0.3 * (min(fix.t - self.fused_t, 2.0) - self.interval)
+        if span > _SIMULTANEOUS:
+            self._interval += 0.3 * (span - self._interval)
             self.fused_t = fix.t
-        if len(outputs) > 1:
-            self._judge_velocity(fix.t, outputs[1].residual, weighting.surprised[1])
-        if weighting.surprised[0]:
-            residual = np.zeros(3)
-            residual[~np.isnan(fix.position)] = outputs[0].residual
-            self._judge_position(fix, residual, self.antenna_position() - before)
-        else:
-            self._disputes.pop(fix.antenna, None)
-            self._agreed_t = fix.t
+        if self._judge.gate is None:
+            self._settle(fix, span, outputs, weighting)
 
     def calibration(self, sigma: Array) -> dict[str, Calibrated]:
         """Return what is estimated, given the standard deviations of the core's physical error."""
@@ -182,40 +141,24 @@ class GnssAid:
         own = float((C @ self._eqf.covariance[columns][:, columns] * C).sum())
         return own / max(own + noise.trace(), residual @ residual)
 
-    def _raise_strain(self, t: float, speed: float) -> None:
-        faded = self._strain * math.exp((self._strained_t - t) / _STRAIN_FADING)
-        self._strain, self._strained_t = max(faded, min(speed, 3.0)), t
-
-    def _judge_velocity(self, t: float, residual: Array, surprised: bool) -> None:
-        self._velocity_disputed = min(self._velocity_disputed, t) if surprised else np.inf
-        if t - self._velocity_disputed > 0.15 and self._judge.gate is None:
-            self._raise_strain(t, math.sqrt(residual @ residual))
-        self.runaway |= t - self._velocity_disputed > _VELOCITY_PATIENCE
-
-    def _judge_position(self, fix: LocalFix, residual: Array, correction: Array) -> None:
-        dispute = self._disputes.get(fix.antenna)
-        if dispute is None or fix.t - dispute.last > 5 * self.interval:
-            dispute = self._disputes[fix.antenna] = _Dispute(fix.t, fix.t, residual, [])
-        span, lasted = fix.t - dispute.last, fix.t - dispute.since
-        if span > 0:
-            dispute.growth.append((residual - dispute.left) / span)
-        dispute.last, dispute.left = fix.t, residual + correction
-        if len(dispute.growth) < 3 or self._judge.gate is not None:
-            return
-        if self._agreed_t > max(dispute.since, fix.t - 3 * self.interval):
-            return  # another antenna agrees with the estimate
-        noise = math.sqrt(2 * fix.covariance.diagonal().max()) / self.interval / len(dispute.growth)
-        speed = float(np.linalg.norm(np.mean(dispute.growth, axis=0))) - 3 * noise
-        if np.isnan(fix.velocity).all() and speed > 0:
-            self._raise_strain(fix.t, speed)
-        self.runaway |= lasted > _POSITION_PATIENCE
-        self.runaway |= lasted > _VELOCITY_PATIENCE and speed > _RUNAWAY
-        if lasted < _GLITCH:
-            return
-        # The fixes have moved for good. Say so in the covariance, which lets the estimate follow
-        # without taking the shift for velocity or tilt.
-        N = gauge.gauge(self._eqf, self.antenna_position())[:, 1:]
-        gauge.loosen(self._eqf, N, _SHIFT_RATE**2 * span * np.outer(residual, residual))
+    def _settle(
+        self, fix: LocalFix, span: float, outputs: list[Output], weighting: Inflation
+    ) -> None:
+        """Act on what the fix's surprise, or its lack, says of a lasting disagreement."""
+        dispute, eqf, alone = self.dispute, self._eqf, len(outputs) == 1
+        if not alone:
+            dispute.velocity(fix.t, span, outputs[1].residual, weighting.surprised[1])
+        residual = np.zeros(3)
+        residual[~np.isnan(fix.position)] = outputs[0].residual
+        if dispute.shift is not None:
+            step = dispute.glide(fix.t, span, residual - dispute.shift)
+            if step is None:
+                return
+            gauge.move(eqf, se3.pose(np.eye(3), step))
+        nis = weighting.nis[0] if weighting.surprised[0] else None
+        if dispute.position(fix.t, fix.antenna, span, residual, nis, alone):
+            N = gauge.gauge(eqf, self.antenna_position())[:, 1:]
+            gauge.loosen(eqf, N, _CREEP * span * np.outer(residual, residual))
 
 
 def _beyond(vector: Array, jitter: float) -> Array:

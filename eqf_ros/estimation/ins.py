@@ -191,7 +191,7 @@ class InsEstimator:
         self.health = self._health(run, estimate)
         if self.health.state is State.LOST:
             # A compass that points the wrong way is the likeliest cause of a runaway.
-            self._trust_compass &= not run.gnss.runaway
+            self._trust_compass &= not run.gnss.dispute.runaway
             self._restart(self.health.reason)
             return []
         self._last = dataclasses.replace(estimate, T_map_odom=self._T_map_odom)
@@ -203,13 +203,13 @@ class InsEstimator:
             return Health(State.LOST, "the estimate was no longer finite")
         if (np.abs([estimate.gyro_bias, estimate.accel_bias]).max(1) > _LARGEST_BIAS).any():
             return Health(State.LOST, "the IMU's bias grew beyond belief")
-        if run.gnss.runaway:
+        if run.gnss.dispute.runaway:
             return Health(State.LOST, "the estimate ran away from the GNSS fixes")
         if not run.gnss.arriving(run.t):
             if variances[POSITION][:2].max() > _LOST_POSITION**2:
                 return Health(State.LOST, "the position was unknown after too long without GNSS")
             return Health(State.DEGRADED, "no GNSS fix is arriving")
-        if run.gnss.disagreement(run.t) > 1.0:
+        if run.gnss.dispute.doubtful:
             return Health(State.DEGRADED, "the GNSS fixes disagree with the estimate")
         if variances[gauge.YAW] > _DOUBTFUL_YAW**2:
             return Health(State.DEGRADED, "the heading is uncertain until the vehicle accelerates")

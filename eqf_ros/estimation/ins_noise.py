@@ -14,7 +14,7 @@ _SLOW_TURN = 0.3  # rad/s
 
 
 class WaryNoise(ImuNoise):
-    """Counts in full what shakes the accelerometer, and adds the errors of slow logs and fast turns.
+    """Counts in full what shakes the accelerometer, and adds errors of slow logs and fast turns.
 
     GNSS and gravity take seconds to show a wrong tilt, so too little noise here loses the estimate,
     where too much only blunts it.

@@ -18,6 +18,7 @@ from eqf_ros.estimation.steadiness import Steadiness
 from eqf_ros.estimation.visual_aid import VisualAid
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import POSITION
 from eqf_ros.filters.weighting import Judge
 from eqf_ros.lie import se3
 from eqf_ros.samples import LocalFix, MagBlock
@@ -65,12 +66,12 @@ class InsRun:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
         measure = self._noise.measure if self.guided else self._noise.measure_warily
-        navigation.densities = self.gnss.strained(measure(block), self.t)
-        velocity, duration = navigation.state.v, block.t[-1] - self.t
+        navigation.densities = self.gnss.dispute.strained(measure(block), self.t)
+        velocity = navigation.state.v
         self.eqf.propagate(block)
         self.t = float(block.t[-1])
         if not self.guided:
-            self.steadiness.watch(self.t, duration, navigation.state.v - velocity)
+            self.steadiness.watch(block, navigation.state.v - velocity)
         return block.gyro[-1]
 
     def fuse_fix(self, fix: LocalFix) -> None:
@@ -133,6 +134,8 @@ class InsRun:
         if self.camera is not None:
             calibration |= self.camera.calibration(covariance)
             figures |= self.camera.figures()
+        if (shift := self.gnss.dispute.shift) is not None:  # either side may be the right one
+            covariance[POSITION, POSITION] += np.outer(shift, shift)
         R, M = self.T_world_filter[:3, :3], np.eye(15)
         M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = R
         return Estimate(

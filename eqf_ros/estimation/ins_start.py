@@ -22,7 +22,8 @@ from eqf_ros.settings.root import Settings
 LEVELLING = 0.3  # s of IMU samples that a start needs
 UNKNOWN_YAW = np.pi / np.sqrt(3)  # the standard deviation of a heading that may be anything
 _UNKNOWN_SPEED = 15.0  # m/s
-_GYRO_BIAS, _LARGE_GYRO_BIAS = 0.003, 0.05  # rad/s
+_LEAST_GYRO_BIAS, _USUAL_GYRO_BIAS = 0.004, 0.02  # rad/s
+_CALM = 0.12  # rad/s
 
 
 def levelled(imu: ImuBlock, settings: Settings) -> tuple[InertialState, Array]:
@@ -34,10 +35,11 @@ def levelled(imu: ImuBlock, settings: Settings) -> tuple[InertialState, Array]:
     force = motion[:3, :3].T @ motion[:3, 3] / motion[3, 4]
     size, rate = float(np.linalg.norm(force)), imu.gyro.mean(0)
     R = so3.between(force / size, gauge.UP) if size > 0 else np.eye(3)
+    calm = bool(np.abs(rate).max() < _CALM)
     # A steady acceleration passes for tilt. One that is large shows in the force's size.
-    tilt = np.sqrt(0.1**2 + min(abs(size**2 / gravity**2 - 1), 0.5))
-    # The bias may be as large as what the gyro reads, and hardly larger.
-    gyro_bias = np.hypot(_GYRO_BIAS, np.minimum(np.abs(rate), _LARGE_GYRO_BIAS))
+    tilt = np.sqrt((0.1 if calm else 0.25) ** 2 + min(abs(size**2 / gravity**2 - 1), 0.25))
+    # The bias may be as large as what a calm gyro reads, and hardly larger.
+    gyro_bias = np.hypot(_LEAST_GYRO_BIAS, rate) if calm else np.full(3, _USUAL_GYRO_BIAS)
     accel_bias = np.full(3, settings.start.accel_bias_sigma)
     sigma = np.concatenate([[tilt, tilt, UNKNOWN_YAW], np.zeros(6), gyro_bias, accel_bias])
     return InertialState(R, np.zeros(3), np.zeros(3), np.zeros(6)), np.diag(sigma**2)

@@ -17,10 +17,12 @@ from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, POSITION, VELOCITY
 from eqf_ros.filters.symmetries import turns
 from eqf_ros.lie import so3
+from eqf_ros.samples import ImuBlock
 
 _SMOOTHING = 0.5  # s
 _HOLD = 2.0  # s
 _LEAST_ACCELERATION = 0.1  # m/s²
+_ROUGH_TILT, _SWING = 0.04, 0.12  # rad and rad/s
 _SURE = 0.04  # rad; beside a heading known this well, what the jitter adds is nothing
 _ACROSS = so3.hat(gauge.UP)
 
@@ -39,22 +41,29 @@ class Steadiness:
         """Tell whether the vehicle has lately accelerated by more than the errors explain."""
         return t - self._accelerated_t < _HOLD
 
-    def watch(self, t: float, duration: float, velocity_change: Array) -> None:
-        """Take what the IMU alone did to the velocity (3,) in the `duration` before `t`."""
-        fade = math.exp(-duration / _SMOOTHING)
+    def watch(self, imu: ImuBlock, velocity_change: Array) -> None:
+        """Take the samples of a step, and what they alone did to the velocity (3,)."""
+        t, duration = imu.t[-1], imu.t[-1] - imu.t[0]
+        fade, navigation = math.exp(-duration / _SMOOTHING), self._eqf.navigation
         self._acceleration *= fade
         self._acceleration += (1 - fade) / max(duration, 1e-9) * velocity_change[:2]
-        squared, navigation = self._acceleration @ self._acceleration, self._eqf.navigation
-        if squared < _LEAST_ACCELERATION**2:
+        squared = self._acceleration @ self._acceleration
+        if self._sure():
             return
-        H = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
-        H[:, ATTITUDE] = -navigation.gravity * _ACROSS[:2]
-        H[:, ACCEL_BIAS] = -navigation.state.R[:2]
-        H = np.linalg.solve(navigation.chart().T, H.T).T
-        variance = (H @ self._eqf.covariance[navigation.at, navigation.at] * H).sum() / 2
-        variance += navigation.densities[3:6].max() ** 2 / (2 * _SMOOTHING)
-        if squared > _LEAST_ACCELERATION**2 + 20 * variance:
+        # While the tilt is uncertain, as after a start in flight, so is the acceleration. A vehicle
+        # that rolls or pitches is then taken to accelerate.
+        P, swing = self._eqf.covariance, (navigation.state.R @ imu.gyro.sum(0))[:2] / len(imu.t)
+        if P[0, 0] + P[1, 1] > _ROUGH_TILT**2 and swing @ swing > _SWING**2:
             self._accelerated_t = t
+        elif squared > _LEAST_ACCELERATION**2:
+            H = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
+            H[:, ATTITUDE] = -navigation.gravity * _ACROSS[:2]
+            H[:, ACCEL_BIAS] = -navigation.state.R[:2]
+            H = np.linalg.solve(navigation.chart().T, H.T).T
+            variance = (H @ P[navigation.at, navigation.at] * H).sum() / 2
+            variance += navigation.densities[3] ** 2 / (2 * _SMOOTHING)
+            if squared > _LEAST_ACCELERATION**2 + 20 * variance:
+                self._accelerated_t = t
 
     def forget(self) -> None:
         """Start anew, after the estimate has been moved."""
@@ -68,8 +77,7 @@ class Steadiness:
         """
         eqf, pivot, v = self._eqf, self._pivot, self._eqf.navigation.state.v
         self._pivot = (t, antenna, v)
-        sure = eqf.covariance[gauge.YAW, gauge.YAW] < _SURE**2
-        if sure or self.accelerating(t) or not turns(eqf.navigation, POSITION):
+        if self._sure() or self.accelerating(t) or not turns(eqf.navigation, POSITION):
             return None
         if pivot is not None and t - pivot[0] < _HOLD:
             shear = np.zeros(len(eqf.covariance))
@@ -79,3 +87,6 @@ class Steadiness:
             C = np.column_stack([shear[rows], np.eye(6)])
             eqf.assign(rows, C, np.arange(gauge.YAW, 9))
         return gauge.gauge(eqf, antenna, v)[:, 0]
+
+    def _sure(self) -> bool:
+        return bool(self._eqf.covariance[gauge.YAW, gauge.YAW] < _SURE**2)

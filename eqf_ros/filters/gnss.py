@@ -44,7 +44,7 @@ class Delay(TimeOffset):
     """How long before the time taken for it a fix was measured. The real line adds to that."""
 
     def extended(self, output: Output, rate: Array) -> Output:
-        """Return an output with a column for this error. `rate` (m,) is how its prediction moves."""
+        """Return an output with a column for this error. `rate` (m,) is its prediction's."""
         C, columns = np.column_stack([output.C, rate]), np.append(output.columns, self.at.start)
         return Output(output.residual, C, columns, output.noise)
 
