@@ -17,6 +17,7 @@ RADIUS = 7
 _SIDE = 2 * RADIUS + 1
 _STEPS = 2
 _FAINTEST = 2.0  # mean squared gradient in the weaker direction, (grey levels / px)²
+_ROUGHEST = 0.65  # squared gradient per variance; pure noise has 1
 _STIFFNESS = 0.02  # holds back the parts of the warp that the patch says little about
 
 
@@ -109,9 +110,10 @@ def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
     H = (slopes @ slopes.swapaxes(1, 2)).astype(float)
     xx, yy, xy = H[:, 2, 2], H[:, 5, 5], H[:, 2, 5]
     weaker = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
+    smooth = xx + yy < _ROUGHEST * contrast[:, 0, 0] ** 2
     solver = np.linalg.inv(H + (xx + yy + 1e-3)[:, None, None] / 2 * _DAMPING) * contrast
     probes = np.concatenate([solver.astype(np.float32) @ slopes, patch], 1)
-    return warps, probes, weaker > _FAINTEST * _SIDE**2
+    return warps, probes, (weaker > _FAINTEST * _SIDE**2) & smooth
 
 
 def _sample(image: Array, warps: Array, grid: Array) -> Array:

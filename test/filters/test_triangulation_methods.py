@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from eqf_ros.filters.camera_rig import Rays
+from eqf_ros.filters.constraints import Constraints
+from eqf_ros.filters.triangulation import Views, triangulate
+from eqf_ros.lie import se3, so3
+
+WAYS = [("linear", "polar"), ("two-stage", "polar")] + [
+    ("refined", name) for name in ("euclidean", "inverse-depth", "polar")
+]
+
+
+def scene(distance, baseline, projection, noise=0.0):
+    """Return points all around the cameras, behind them too, and their views."""
+    rng = np.random.default_rng(0)
+    poses = se3.exp(rng.normal(size=(6, 6)) * np.repeat([0.3, baseline], 3))
+    points = rng.normal(size=(40, 3))
+    points *= distance / np.linalg.norm(points, axis=1, keepdims=True)
+    local = np.einsum("kji,nkj->nki", poses[:, :3, :3], points[:, None] - poses[:, :3, 3])
+    local += noise * distance * rng.normal(size=local.shape)
+    bearing = local / np.linalg.norm(local, axis=2, keepdims=True)
+    weight = 1000 * so3.between(bearing, np.array([0.0, 0, 1]))[:, :, :2]
+    seen = rng.random((40, 6)) < 0.7
+    seen[:, 3:] = True
+    return points, Views(poses, Rays(bearing, weight, np.empty((40, 6, 2, 0))), seen, projection)
+
+
+@pytest.mark.parametrize("projection", ["plane", "sphere"])
+@pytest.mark.parametrize(("method", "parametrisation"), WAYS)
+def test_points_are_found_in_every_direction(method, parametrisation, projection):
+    for noise, tolerance in ((0.0, 1e-3), (1e-3, 0.15)):
+        points, views = scene(4.0, 0.4, projection, noise)
+        constraints = Constraints(views, triangulate(views, method, parametrisation))
+        assert_allclose(constraints.positions(np.arange(40)), points, atol=tolerance)
+
+
+@pytest.mark.parametrize("projection", ["plane", "sphere"])
+@pytest.mark.parametrize(("method", "parametrisation"), WAYS)
+@pytest.mark.parametrize(("distance", "baseline"), [(1e5, 0.3), (4.0, 0.0)])
+def test_without_parallax_only_rotation_is_constrained(
+    method, parametrisation, projection, distance, baseline
+):
+    views = scene(distance, baseline, projection, 3e-4)[1]
+    constraints = Constraints(views, triangulate(views, method, parametrisation))
+    C = constraints.compressed(np.abs(constraints.parallax) < 2)[1].reshape(-1, 6, 6)
+    assert np.abs(C[:, :, :3]).max() > 1000 and not C[:, :, 3:].any()
