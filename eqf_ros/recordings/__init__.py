@@ -1,1 +1,5 @@
-"""Datasets, bags, flight logs, calibration files and result files."""
+"""Datasets, bags, flight logs and result files."""
+
+from eqf_ros.recordings.readers import open_recording
+
+__all__ = ["open_recording"]

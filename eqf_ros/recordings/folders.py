@@ -1,0 +1,230 @@
+"""Recordings laid out like EuRoC, TUM-VI and UZH-FPV, in a folder or an archive."""
+
+from __future__ import annotations
+
+import functools
+import posixpath
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.recordings.files import Files
+from eqf_ros.recordings.images import LARGEST_IMAGE_BYTES, file_pixels
+from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
+from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.settings.calibration import calibration_values, transform
+from eqf_ros.tally import Tally
+from eqf_ros.text import read_yaml
+
+MOST_TRACKS_PER_FRAME = 5000
+_EUROC_IMU = "imu0/data.csv"
+_UZH_IMU = "imu.txt"
+_IMU_COLUMNS = "gyro x, gyro y, gyro z, accel x, accel y, accel z"
+_GNSS_COLUMNS = (
+    "nanoseconds, latitude, longitude, height, sigma east, sigma north, sigma up, "
+    "velocity east, velocity north, velocity up"
+)
+
+
+def read_folder(files: Files, warnings: list[str]) -> Recording:
+    """Find the one recording among `files`, at any depth that an unpacked download has."""
+    found = [name for name in files.names() if f"/{name}".endswith((f"/{_EUROC_IMU}", f"/{_UZH_IMU}"))]
+    # TUM-VI repeats its IMU samples in dso/imu.txt, in a layout of its own.
+    found = [name for name in found if not f"/{name}".endswith(f"/dso/{_UZH_IMU}")]
+    if not found:
+        bags = [name for name in files.names() if name.endswith((".bag", ".db3", ".mcap"))]
+        hint = f". It holds the bag {bags[0]}: give that, unpacked" if bags else ""
+        raise EqfError(
+            f"{files.path} holds no recording: expected mav0/{_EUROC_IMU} (EuRoC, TUM-VI), "
+            f"{_UZH_IMU} (UZH-FPV) or a ROS 2 bag{hint}"
+        )
+    if len(found) > 1:
+        raise EqfError(
+            f"{files.path} holds {len(found)} recordings ({', '.join(found[:3])}"
+            f"{', ...' * (len(found) > 3)}); give the folder of one"
+        )
+    if found[0].endswith(_EUROC_IMU):
+        return _Reader(files, found[0].removesuffix(_EUROC_IMU), warnings).euroc()
+    return _Reader(files, found[0].removesuffix(_UZH_IMU), warnings).uzh_fpv()
+
+
+def kalibr_files(files: Files, folder: str, image_topic: str = "") -> dict[str, Any]:
+    """Read the calibration that lies in `folder` under Kalibr's own names."""
+    values: dict[str, Any] = {}
+    here = [name for name in files.names() if posixpath.dirname(name) == folder.rstrip("/")]
+    for word in ("camchain", "imu"):
+        names = [
+            name
+            for name in here
+            if name.endswith(".yaml") and posixpath.basename(name).startswith(word)
+        ]
+        # Kalibr's second step writes camchain-imucam, which adds to its first step's camchain.
+        names = [name for name in names if "imucam" in posixpath.basename(name)] or names
+        if len(names) == 1:
+            label = files.label(names[0])
+            values |= calibration_values(read_yaml(files.open(names[0]), label), label, image_topic)
+    return values
+
+
+class _Reader:
+    """Reads the files below one folder of a recording."""
+
+    def __init__(self, files: Files, root: str, warnings: list[str]) -> None:
+        self._files = files
+        self._root = root
+        self._warnings = warnings
+        self._tally = Tally(warnings)
+        self._sources: dict[str, str] = {}
+
+    def euroc(self) -> Recording:
+        imu = self._samples("imu", _EUROC_IMU, f"nanoseconds, {_IMU_COLUMNS}")
+        mag = None
+        if self._has("mag0/data.csv"):
+            rows = self._samples("mag", "mag0/data.csv", "nanoseconds, x, y, z")
+            mag = MagBlock(rows[:, 0], rows[:, 1:])
+        return Recording(
+            self._files.path,
+            ImuBlock(imu[:, 0], imu[:, 1:4], imu[:, 4:]),
+            mag=mag,
+            gnss=[*self._fixes(0), *self._fixes(1)],
+            camera=self._euroc_camera(),
+            calibration=self._euroc_calibration(),
+            truth=self._truth("state_groundtruth_estimate0/data.csv", "mocap0/data.csv"),
+            warnings=self._warnings,
+            sources=self._sources,
+        )
+
+    def uzh_fpv(self) -> Recording:
+        imu = self._table("imu", _UZH_IMU, f"index, seconds, {_IMU_COLUMNS}").numbers[:, 1:]
+        refuse_rounded_stamps(imu[:, 0], imu[:, 1:], self._label(_UZH_IMU))
+        camera = None
+        for name in filter(self._has, ("images.txt", "left_images.txt")):
+            table = self._table("camera", name, "index, seconds, file name", named=True)
+            camera = self._images(table.numbers[:, 1], table.names, name, "")
+        return Recording(
+            self._files.path,
+            ImuBlock(imu[:, 0], imu[:, 1:4], imu[:, 4:]),
+            camera=camera,
+            calibration=kalibr_files(self._files, self._root),
+            truth=self._truth("groundtruth.txt"),
+            warnings=self._warnings,
+            sources=self._sources,
+        )
+
+    def _has(self, name: str) -> bool:
+        return self._files.has(self._root + name)
+
+    def _label(self, name: str) -> str:
+        return self._files.label(self._root + name)
+
+    def _table(self, stream: str, name: str, layout: str, **options: Any) -> Table:
+        self._sources[stream] = self._root + name
+        file = self._files.open(self._root + name)
+        return read_table(file, self._label(name), self._tally, layout, **options)
+
+    def _samples(self, stream: str, name: str, layout: str, optional: int = 0) -> Array:
+        """Read a table that begins with nanoseconds, and return it with seconds."""
+        rows = self._table(stream, name, layout, optional=optional).numbers
+        refuse_rounded_stamps(rows[:, 0], rows[:, 1:4], self._label(name))
+        rows[:, 0] /= 1e9
+        return rows
+
+    def _fixes(self, antenna: int) -> Iterator[GnssFix]:
+        name = f"gnss{antenna}/data.csv"
+        if self._has(name):
+            for row in self._samples("gnss2" if antenna else "gnss", name, _GNSS_COLUMNS, 6):
+                sigma = np.clip(row[4:7], 0, 1e9)
+                yield GnssFix(
+                    float(row[0]), antenna, row[1:4], np.diag(sigma**2), row[7:], np.full(3, np.nan)
+                )
+
+    def _euroc_camera(self) -> CameraStream | None:
+        name = "cam0/data.csv"
+        if self._has(name):
+            table = self._table("camera", name, "nanoseconds, file name", named=True)
+            some = table.names[:: len(table.names) // 20 + 1]
+            if not self._has("cam0/tracks.csv") or any(self._has(f"cam0/data/{n}") for n in some):
+                return self._images(table.numbers[:, 0] / 1e9, table.names, name, "cam0/data/")
+        return self._tracks("cam0/tracks.csv") if self._has("cam0/tracks.csv") else None
+
+    def _images(self, t: Array, names: list[str], listing: str, folder: str) -> CameraStream:
+        refuse_rounded_stamps(t, np.array(names, dtype=object)[:, None], self._label(listing))
+
+        def load(name: str) -> Array:
+            name = name.replace("\\", "/")
+            path = posixpath.normpath(posixpath.join(self._root + folder, name))
+            if not path.startswith(self._root):
+                raise EqfError(f"'{name}' lies outside the recording")
+            with self._files.open(path) as file:
+                try:
+                    return file_pixels(file.read(LARGEST_IMAGE_BYTES))
+                except (EqfError, OSError) as error:
+                    raise EqfError(f"{self._files.label(path)}: {error}") from None
+
+        def read(indices: Array) -> Iterator[Frame]:
+            return (Frame(float(t[i]), functools.partial(load, names[i])) for i in indices)
+
+        return CameraStream(t, read)
+
+    def _tracks(self, name: str) -> CameraStream:
+        rows = self._table("camera", name, "nanoseconds, feature id, u, v").numbers
+        usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 1:]) < 2**53).all(axis=1)
+        self._tally.add("Dropped {n} tracked points with NaN values.", int(np.sum(~usable)))
+        rows = rows[usable]
+        rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+        is_new = (np.diff(rows[:, :2], axis=0, prepend=np.nan) != 0).any(axis=1)
+        moved = (np.diff(rows[:, 2:], axis=0, prepend=np.nan) != 0).any(axis=1)
+        if np.sum(moved & ~is_new) > 0.3 * len(rows):  # one feature, one stamp, many places
+            refuse_rounded_stamps(rows[:, 0], rows[:, 2:], self._label(name))
+        self._tally.add("Dropped {n} repeated tracked points.", int(np.sum(~is_new)))
+        rows = rows[is_new]
+        stamps, starts, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
+        if counts.max(initial=0) > MOST_TRACKS_PER_FRAME:
+            raise EqfError(
+                f"{self._label(name)} has {counts.max()} features in one frame; "
+                f"the limit is {MOST_TRACKS_PER_FRAME}"
+            )
+        t = stamps / 1e9
+
+        def read(indices: Array) -> Iterator[Tracks]:
+            for i in indices:
+                frame = rows[starts[i] : starts[i] + counts[i]]
+                yield Tracks(float(t[i]), frame[:, 1].astype(np.int64), frame[:, 2:].copy())
+
+        return CameraStream(t, read, has_images=False)
+
+    def _euroc_calibration(self) -> dict[str, Any]:
+        above = posixpath.dirname(self._root.rstrip("/"))
+        values = kalibr_files(self._files, posixpath.join(above, "dso"))
+        values |= kalibr_files(self._files, above)
+        T_body_imu = np.eye(4)
+        for name in filter(self._has, ("imu0/sensor.yaml", "cam0/sensor.yaml")):
+            content = read_yaml(self._files.open(self._root + name), self._label(name))
+            try:
+                if name.startswith("imu0") and "T_BS" in content:
+                    T_body_imu = transform(content, "T_BS")
+                found = calibration_values(content, self._label(name))
+            except EqfError as error:
+                # Not fatal: --calib may be about to replace it.
+                self._warnings.append(f"The recording's own calibration is not used: {error}.")
+                continue
+            if "camera.T_imu_cam" in found:  # so far, the camera's pose in the body frame
+                T_body_cam = np.reshape(found["camera.T_imu_cam"], (4, 4))
+                found["camera.T_imu_cam"] = np.linalg.solve(T_body_imu, T_body_cam).ravel().tolist()
+            values |= found
+        return values
+
+    def _truth(self, *names: str) -> Trajectory | None:
+        for name in filter(self._has, names):
+            self._sources["truth"] = self._root + name
+            try:
+                file = self._files.open(self._root + name)
+                return parse_trajectory(file, self._label(name), self._tally)
+            except EqfError as error:
+                self._warnings.append(f"The ground truth is not used: {error}.")
+        return None

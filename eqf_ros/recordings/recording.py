@@ -1,0 +1,152 @@
+"""A recording, whatever it was read from, and the order in which its samples arrive."""
+
+from __future__ import annotations
+
+import dataclasses
+import heapq
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.stamps import in_order
+from eqf_ros.recordings.trajectory import Trajectory
+from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, Tracks
+from eqf_ros.tally import Tally
+
+LONGEST_BLOCK_S = 0.05
+
+
+@dataclass(frozen=True)
+class Frame:
+    """An image that is not decoded yet, so that decoding can be timed apart or done elsewhere."""
+
+    t: float  # on the camera's clock
+    load: Callable[[], Array]  # gives the pixels, or raises EqfError
+    tally: Tally | None = None
+
+    def decode(self) -> Image | None:
+        """Return the image, or count it in the recording's warnings if it is missing or corrupt."""
+        try:
+            return Image(self.t, self.load())
+        except EqfError as error:
+            if self.tally is None:
+                raise
+            self.tally.add("Skipped {n} unreadable image(s). The first: {why}.", why=str(error))
+            return None
+
+
+@dataclass(frozen=True)
+class CameraStream:
+    """Images or feature tracks that are read on demand, so that memory does not grow with them."""
+
+    t: Array  # (n,) s, on the camera's clock
+    read: Callable[[Array], Iterator[Frame | Tracks]]  # yields the frames at the given indices
+    has_images: bool = True
+
+    @staticmethod
+    def of_tracks(frames: Sequence[Tracks]) -> CameraStream:
+        """Wrap tracks that are already in memory."""
+        t = np.array([frame.t for frame in frames], dtype=float)
+        return CameraStream(t, lambda indices: (frames[i] for i in indices), has_images=False)
+
+
+@dataclass
+class Recording:
+    """Streams as they were stored. Their stamps are mended here; their units are left alone."""
+
+    path: Path
+    imu: ImuBlock
+    mag: MagBlock | None = None
+    gnss: list[GnssFix] = field(default_factory=list)  # of all antennas
+    camera: CameraStream | None = None
+    calibration: dict[str, Any] = field(default_factory=dict)  # as dotted settings
+    truth: Trajectory | None = None
+    autopilot: Trajectory | None = None  # a flight log's own estimate
+    warnings: list[str] = field(default_factory=list)  # grows while images are decoded
+    sources: dict[str, str] = field(default_factory=dict)  # each stream's topic or file
+
+    def __post_init__(self) -> None:
+        self._tally = Tally(self.warnings)
+        stored = len(self.imu.t)
+        imu = np.column_stack([self.imu.t, self.imu.gyro, self.imu.accel])
+        imu = in_order(imu, "IMU samples", self._tally)
+        if len(imu) < 2:
+            found = f"only {len(imu)} of {stored} are usable" if stored else "it has none"
+            raise EqfError(" ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings]))
+        self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4].copy(), imu[:, 4:].copy())
+        if self.mag is not None:
+            mag = np.column_stack([self.mag.t, self.mag.field])
+            mag = in_order(mag, "magnetometer samples", self._tally)
+            self.mag = MagBlock(mag[:, 0].copy(), mag[:, 1:].copy()) if len(mag) else None
+        stamped = [fix for fix in self.gnss if math.isfinite(fix.t)]
+        self._tally.add("Dropped {n} GNSS fixes without a stamp.", len(self.gnss) - len(stamped))
+        self.gnss = sorted(stamped, key=lambda fix: (fix.t, fix.antenna))
+        if self.camera is not None:
+            self.camera = self._ordered(self.camera)
+
+    def samples(
+        self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
+    ) -> Iterator[ImuBlock | MagBlock | GnssFix | Frame | Tracks]:
+        """Yield the samples between `start` and `end` seconds after the first IMU sample.
+
+        They come as they would on a vehicle. A frame or a fix follows the first IMU sample at or
+        after its time, which for a frame is t + `time_offset`. Magnetometer samples follow the
+        IMU block that covers them.
+        """
+        t = self.imu.t
+        first, stop = np.searchsorted(t, t[0] + start), np.searchsorted(t, t[0] + end, "right")
+        if stop - first < 2:
+            raise EqfError(
+                f"there are no IMU samples between {start:g} and {end:g} s; "
+                f"the recording lasts {t[-1] - t[0]:.1f} s"
+            )
+        return self._interleave(int(first), int(stop), time_offset)
+
+    def _interleave(
+        self, at: int, stop: int, time_offset: float
+    ) -> Iterator[ImuBlock | MagBlock | GnssFix | Frame | Tracks]:
+        t, mag = self.imu.t, self.mag
+        begin, end = t[at], t[stop - 1]
+        events: Iterator[tuple[float, GnssFix | Frame | Tracks | None]] = heapq.merge(
+            ((fix.t, fix) for fix in self.gnss if begin <= fix.t <= end),
+            ((frame.t + time_offset, frame) for frame in self._frames(begin, end, time_offset)),
+            [(end, None)],
+            key=lambda event: event[0],
+        )
+        mag_at = int(np.searchsorted(mag.t, begin)) if mag else 0
+        for time, event in events:
+            until = min(int(np.searchsorted(t, time)) + 1, stop)
+            while at < until:
+                cut = min(int(np.searchsorted(t, t[at] + LONGEST_BLOCK_S, "right")), until)
+                yield ImuBlock(t[at:cut], self.imu.gyro[at:cut], self.imu.accel[at:cut])
+                at = cut
+                if mag is not None:
+                    mag_cut = int(np.searchsorted(mag.t, t[cut - 1], "right"))
+                    if mag_cut > mag_at:
+                        yield MagBlock(mag.t[mag_at:mag_cut], mag.field[mag_at:mag_cut])
+                        mag_at = mag_cut
+            if event is not None:
+                yield event
+
+    def _frames(self, begin: float, end: float, time_offset: float) -> Iterator[Frame | Tracks]:
+        if self.camera is not None:
+            t = self.camera.t + time_offset
+            yield from self.camera.read(np.flatnonzero((t >= begin) & (t <= end)))
+
+    def _ordered(self, camera: CameraStream) -> CameraStream | None:
+        rows = np.column_stack([camera.t, np.arange(len(camera.t))])
+        rows = in_order(rows, "camera frames", self._tally)
+        stored = rows[:, 1].astype(int)
+
+        def read(indices: Array) -> Iterator[Frame | Tracks]:
+            for frame in camera.read(stored[indices]):
+                is_image = isinstance(frame, Frame)
+                yield dataclasses.replace(frame, tally=self._tally) if is_image else frame
+
+        return CameraStream(rows[:, 0].copy(), read, camera.has_images) if len(rows) else None

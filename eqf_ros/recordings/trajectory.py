@@ -1,0 +1,72 @@
+"""Poses over time: ground truth, an autopilot's estimate or a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.recordings.tables import read_table, refuse_rounded_stamps
+from eqf_ros.tally import Tally
+from eqf_ros.text import open_file
+
+_EUROC = "nanoseconds, x, y, z, qw, qx, qy, qz, vx, vy, vz"
+_TUM = "seconds, x, y, z, qx, qy, qz, qw"
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """The poses of a body in a world frame, in strict order of time."""
+
+    t: Array  # (n,) s
+    position: Array  # (n, 3) m
+    quaternion_xyzw: Array  # (n, 4), body to world
+    velocity: Array | None = None  # (n, 3) m/s, in the world
+
+    @property
+    def rotation(self) -> Rotation:
+        """The orientations, body to world."""
+        return Rotation.from_quat(self.quaternion_xyzw)
+
+
+def read_trajectory(path: str | Path, warnings: list[str] | None = None) -> Trajectory:
+    """Read a TUM file, or a `.csv` in EuRoC's layout. What was skipped is added to `warnings`."""
+    tally = Tally([] if warnings is None else warnings)
+    trajectory = parse_trajectory(open_file(Path(path)), str(path), tally)
+    if trajectory is None:
+        raise EqfError(f"{path} holds no poses. Expected the columns {_TUM}")
+    return trajectory
+
+
+def parse_trajectory(file: IO[bytes], name: str, tally: Tally) -> Trajectory | None:
+    """Read an open file, whose `name` tells its layout. None: it holds no poses."""
+    if name.lower().endswith(".csv"):
+        rows = read_table(file, name, tally, _EUROC, optional=3).numbers
+        rows = rows[:, [0, 1, 2, 3, 5, 6, 7, 4, 8, 9, 10]]
+        rows[:, 0] /= 1e9
+    else:
+        rows = read_table(file, name, tally, _TUM).numbers
+    refuse_rounded_stamps(rows[:, 0], rows[:, 1:8], name)
+    return trajectory_from_rows(rows, name, tally)
+
+
+def trajectory_from_rows(rows: Array, name: str, tally: Tally) -> Trajectory | None:
+    """Sort rows of t, position, xyzw and optionally velocity, and drop those that are no pose."""
+    lengths = np.linalg.norm(np.clip(rows[:, 4:8], -10, 10), axis=1)
+    valid = np.isfinite(rows[:, :8]).all(axis=1) & (np.abs(lengths - 1) < 0.1)
+    tally.add(
+        "Skipped {n} pose(s) of {name} with NaN or without a unit quaternion.",
+        int(np.sum(~valid)),
+        name=name,
+    )
+    rows[valid, 4:8] /= lengths[valid, None]
+    rows = rows[valid][np.unique(rows[valid, 0], return_index=True)[1]]
+    if not len(rows):
+        return None
+    has_velocity = rows.shape[1] == 11 and np.isfinite(rows[:, 8:]).all()
+    return Trajectory(rows[:, 0], rows[:, 1:4], rows[:, 4:8], rows[:, 8:] if has_velocity else None)

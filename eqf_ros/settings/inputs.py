@@ -1,0 +1,36 @@
+"""The settings that say how to read the sensors' data."""
+
+from dataclasses import dataclass
+
+from eqf_ros.settings.schema import setting
+
+
+def _topic(what: str) -> str:
+    return setting("", f"The topic of {what} in a bag. Empty: the only one of its type.")
+
+
+@dataclass(frozen=True)
+class InputSettings:
+    """Units, for files and live topics alike, and the topics to take from a bag."""
+
+    accel_unit: str = setting(
+        "auto",
+        "The accelerometer's unit. `auto` tells g from m/s² by the size of gravity.",
+        choices=("auto", "m/s2", "g"),
+    )
+    gyro_unit: str = setting(
+        "auto",
+        "The gyro's unit. `auto` takes rad/s unless the motion is possible only in deg/s.",
+        choices=("auto", "rad/s", "deg/s"),
+    )
+    imu_topic: str = _topic("the IMU")
+    image_topic: str = _topic("the images")
+    mag_topic: str = _topic("the magnetometer")
+    gnss_topic: str = _topic("the GNSS fixes")
+    gnss2_topic: str = setting("", "The topic of a second antenna's fixes in a bag. Empty: none.")
+    gnss_velocity_topic: str = setting(
+        "", "The topic of the GNSS velocity in a bag. Empty: the one beside the fixes, if any."
+    )
+    truth_topic: str = setting(
+        "", "The topic of the true pose in a bag. Empty: one whose name says that it is truth."
+    )

@@ -1,0 +1,113 @@
+"""Settings from presets, files and the command line, and back into a file."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from eqf_ros.errors import EqfError
+from eqf_ros.settings.calibration import calibration_values, read_calibration
+from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import entries, with_values
+from eqf_ros.text import open_file, parse_yaml, read_yaml, write_yaml
+
+FORMAT = 1
+_PRESETS = Path(__file__).with_name("presets")
+
+
+def preset_names() -> list[str]:
+    """List the presets."""
+    return sorted({"default", *(path.stem for path in _PRESETS.glob("*.yaml"))})
+
+
+def load_settings(
+    configs: Sequence[str | Path] = (),
+    calibs: Sequence[str | Path] = (),
+    overrides: Sequence[str] | Mapping[str, Any] = (),
+    recorded: Mapping[str, Any] | None = None,
+) -> Settings:
+    """Layer the settings. Later ones win: defaults, `recorded`, `configs`, `calibs`, `overrides`.
+
+    `recorded` is a recording's own calibration, as dotted keys. `configs` are presets or settings
+    files, `calibs` are calibration files, and `overrides` are `key=value` texts or dotted keys.
+    """
+    changes = overrides if isinstance(overrides, Mapping) else dict(map(_override, overrides))
+    settings = with_values(Settings(), recorded or {})
+    for config in configs:
+        values = _read_config(config)
+        try:
+            settings = with_values(settings, values)
+        except EqfError as error:
+            raise EqfError(f"{config}: {error}") from None
+    for calib in calibs:
+        topic = with_values(settings, changes).input.image_topic
+        settings = with_values(settings, read_calibration(calib, topic))
+    return with_values(settings, changes)
+
+
+def save_settings(settings: Settings, path: str | Path) -> None:
+    """Write every setting to a file that `load_settings` reads back to the same values."""
+    content: dict[str, Any] = {"format": FORMAT}
+    for key, value, _ in entries(settings):
+        *sections, name = key.split(".")
+        section = content
+        for part in sections:
+            section = section.setdefault(part, {})
+        section[name] = list(value) if isinstance(value, tuple) else value
+    write_yaml(content, Path(path))
+
+
+def _read_config(config: str | Path) -> dict[str, Any]:
+    if config == "default":
+        return {}
+    path = _PRESETS / f"{config}.yaml" if config in preset_names() else Path(config)
+    if not path.suffix and not path.exists():
+        raise EqfError(f"'{config}' is neither a file nor a preset ({', '.join(preset_names())})")
+    content = read_yaml(open_file(path), str(config))
+    version = content.pop("format", FORMAT)
+    if version != FORMAT:
+        raise EqfError(
+            f"{config} has format {version!r}, and this version of eqf_ros reads format {FORMAT}"
+        )
+    is_calibration = False
+    with contextlib.suppress(EqfError):
+        is_calibration = bool(calibration_values(content, str(config)))
+    if is_calibration:
+        raise EqfError(f"{config} is a calibration file; give it with --calib")
+    return _dotted(content)
+
+
+def _dotted(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    values = {}
+    for key, value in content.items():
+        name = f"{prefix}{key}"
+        if isinstance(value, Mapping):
+            values |= _dotted(value, name + ".")
+        elif value is not None or not _is_section(name):  # a section may be all comments
+            values[name] = _flat(value)
+    return values
+
+
+def _is_section(name: str) -> bool:
+    return any(key.startswith(name + ".") for key, _, _ in entries(Settings()))
+
+
+def _flat(value: Any) -> Any:
+    """Let a matrix be written as rows."""
+    if isinstance(value, list) and all(isinstance(row, list) for row in value):
+        return [number for row in value for number in row]
+    return value
+
+
+def _override(text: str) -> tuple[str, Any]:
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not equals:
+        raise EqfError(f"--set takes key=value, not '{text}'")
+    default = next((default for name, default, _ in entries(Settings()) if name == key), "")
+    if isinstance(default, str):
+        return key, value.strip("'\"")  # as it stands: YAML would turn `off` into false
+    if isinstance(default, tuple) and not value.startswith("["):
+        value = f"[{value}]"
+    return key, _flat(parse_yaml(value, f"the value of {key}"))
