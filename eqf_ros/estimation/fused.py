@@ -34,6 +34,7 @@ _MOST_WAITING = 200  # frames that the IMU has not reached yet
 _CAMERA_SILENCE = 0.5  # s after which the IMU sets the pace
 _CAMERA_FIRST = 4.0  # s for which the camera may try to start before GNSS does
 _BLIND = 3.0  # s without the camera's aid after which fixes must not wait for an alignment
+_FEWEST_FEATURES = 8
 _SLOW = 0.5  # m/s
 _SMOOTH = 0.015  # m; a larger correction by the camera is kept out of `odom`
 
@@ -109,11 +110,12 @@ class FusedEstimator(InsEstimator):
             self._trying_since = min(self._trying_since, t)
             if start := self._starter.push(tracks, still, self._imu):
                 self._begin(self._from_camera(start))
+                self._fuse_due()
                 return self._judged()
             if self.health.state is State.WAITING:
                 self.health = Health(State.WAITING, self._starter.reason)
             return []
-        if not self._admit_camera():
+        if not self._admit_camera(tracks):
             return []
         run = self._runs[0]
         if t <= run.t:
@@ -131,15 +133,17 @@ class FusedEstimator(InsEstimator):
             self._fuse_due()
         return self._judged()
 
-    def _admit_camera(self) -> bool:
+    def _admit_camera(self, tracks: Tracks) -> bool:
         """Attach the camera to a run that GNSS started, as soon as a linearisation allows it."""
         run = self._runs[0]
         if run.camera is not None and len(self._runs) == 1:
             return True
+        if len(tracks.ids) < _FEWEST_FEATURES:
+            return False
         if len(self._runs) > 1 or run.yaw_sigma > KNOWN_YAW:
             # Attitude and velocity are then in different frames, which only rest hides.
             if (
-                run.steadiness.accelerating(run.t)
+                run.steadiness.manoeuvring(run.t)
                 or np.abs(run.eqf.navigation.state.v).max() > _SLOW
             ):
                 return False

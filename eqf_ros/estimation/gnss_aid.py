@@ -85,7 +85,8 @@ class GnssAid:
         weighting = self._judge.weighting([len(output.residual) for output in fused])
         eqf.update(fused, weighting)
         if self.weigh:
-            self.log_likelihood += weighting.log_likelihood()
+            # Halved, for the errors of successive fixes are not independent.
+            self.log_likelihood += 0.5 * weighting.log_likelihood()
 
         for name, output, nis in zip(
             ("position", "velocity"), outputs, weighting.nis, strict=False

@@ -15,7 +15,7 @@ from eqf_ros.filters import gauge
 UNKNOWN = 0.8  # rad; a heading with a larger standard deviation is searched for
 _COPIES = 6
 _COPY_SIGMA = 0.5  # rad
-_HOPELESS = 12.0  # log-likelihood below the best
+_HOPELESS = 9.0  # log-likelihood below the best
 
 
 def split(run: InsRun) -> list[InsRun]:

@@ -26,6 +26,7 @@ _HISTORY = 5.0  # s of IMU samples
 _LATEST = 2.0  # s by which a fix may come late
 _SHORTEST_STEP = 0.002  # s
 _MOST_WAITING = 200  # fixes that the IMU has not reached yet
+_LULL = 6.0  # s without a manoeuvre after which the search for the heading rests
 _DOUBTFUL_YAW = 0.35  # rad, one standard deviation
 _LOST_POSITION = 100.0  # m, one standard deviation
 _LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
@@ -88,6 +89,7 @@ class InsEstimator:
     def _clear(self) -> None:
         self._imu, self._fields = ImuBuffer(_HISTORY), magnetic_aid.MagneticQueue()
         self._fixes: list[LocalFix] = []
+        self._reported_t = -np.inf
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:
         if self._runs:
@@ -114,9 +116,9 @@ class InsEstimator:
 
     def _start(self) -> bool:
         """Start at a fix, if there is one with enough IMU samples before it."""
-        earliest = max(self._imu.start + LEVELLING, self._imu.end - _LATEST)
+        earliest = max(self._imu.start + LEVELLING, self._imu.end - _LATEST, self._reported_t)
         if len(self._imu):
-            self._fixes = [fix for fix in self._fixes if fix.t >= earliest]
+            self._fixes = [fix for fix in self._fixes if fix.t > earliest]
         if not self._fixes or self._fixes[0].t > self._imu.end:
             if len(self._imu) and self._last is None:
                 ahead = self._fixes and self._fixes[0].t > self._imu.end + _LATEST
@@ -162,10 +164,16 @@ class InsEstimator:
 
     def _fuse_fix(self, fix: LocalFix) -> None:
         run = self._runs[0]
-        if len(self._runs) == 1 and run.yaw_sigma > heading_search.UNKNOWN:
-            baseline = any(self._settings.gnss.lever_arms) and len(run.gnss.lever_arms) > 1
-            if baseline or run.steadiness.accelerating(run.t):
-                self._runs = heading_search.split(run)
+        baseline = any(self._settings.gnss.lever_arms) and len(run.gnss.lever_arms) > 1
+        if len(self._runs) > 1:
+            if not (
+                baseline or any(run.steadiness.manoeuvring(run.t, _LULL) for run in self._runs)
+            ):
+                self._runs = [heading_search.joined(self._runs)]
+        elif run.yaw_sigma > heading_search.UNKNOWN and (
+            baseline or run.steadiness.manoeuvring(run.t)
+        ):
+            self._runs = heading_search.split(run)
         for run in self._runs:
             run.fuse_fix(fix)
         if len(self._runs) > 1:
@@ -185,7 +193,7 @@ class InsEstimator:
     def _judged(self) -> list[Estimate]:
         """Return the likeliest run's estimate, unless it is lost."""
         run = self._runs[0]
-        estimate = run.estimate()
+        estimate = run.estimate(self._T_map_odom)
         if len(self._runs) > 1:
             estimate.covariance[gauge.YAW, gauge.YAW] += heading_search.spread(self._runs)
         self.health = self._health(run, estimate)
@@ -194,8 +202,8 @@ class InsEstimator:
             self._trust_compass &= not run.gnss.dispute.runaway
             self._restart(self.health.reason)
             return []
-        self._last = dataclasses.replace(estimate, T_map_odom=self._T_map_odom)
-        return [self._last]
+        self._last, self._reported_t = estimate, estimate.t
+        return [estimate]
 
     def _health(self, run: InsRun, estimate: Estimate) -> Health:
         variances = estimate.covariance.diagonal()

@@ -65,8 +65,11 @@ class InsRun:
     def coast(self, t: float) -> Array:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
-        measure = self._noise.measure if self.guided else self._noise.measure_warily
-        navigation.densities = self.gnss.dispute.strained(measure(block), self.t)
+        if self.guided and self.camera is not None:
+            densities = self._noise.measure(block, self.camera.msceqf.gyro_noise)
+        else:
+            densities = self._noise.measure_warily(block)
+        navigation.densities = self.gnss.dispute.strained(densities, self.t)
         velocity = navigation.state.v
         self.eqf.propagate(block)
         self.t = float(block.t[-1])
@@ -124,7 +127,7 @@ class InsRun:
         self.compass.change_frame(T_new_old[:3, :3])
         self.place(T_world_new, self.datum)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, T_map_odom: Array) -> Estimate:
         """Return the state at `t`, in the world, with the figures gathered since the last one."""
         state, covariance = self.eqf.navigation.state, self.eqf.physical_covariance()
         sigma = np.sqrt(np.abs(covariance.diagonal()))
@@ -148,5 +151,6 @@ class InsRun:
             M @ covariance[:15, :15] @ M.T,
             calibration,
             figures,
-            datum=self.datum,
+            T_map_odom,
+            self.datum,
         )

@@ -39,7 +39,9 @@ def levelled(imu: ImuBlock, settings: Settings) -> tuple[InertialState, Array]:
     # A steady acceleration passes for tilt. One that is large shows in the force's size.
     tilt = np.sqrt((0.1 if calm else 0.25) ** 2 + min(abs(size**2 / gravity**2 - 1), 0.25))
     # The bias may be as large as what a calm gyro reads, and hardly larger.
-    gyro_bias = np.hypot(_LEAST_GYRO_BIAS, rate) if calm else np.full(3, _USUAL_GYRO_BIAS)
+    unsteady = np.abs(imu.gyro[: len(imu.t) // 2].mean(0) - rate).max()
+    least = min(_LEAST_GYRO_BIAS + unsteady, _USUAL_GYRO_BIAS)
+    gyro_bias = np.hypot(least, rate) if calm else np.full(3, _USUAL_GYRO_BIAS)
     accel_bias = np.full(3, settings.start.accel_bias_sigma)
     sigma = np.concatenate([[tilt, tilt, UNKNOWN_YAW], np.zeros(6), gyro_bias, accel_bias])
     return InertialState(R, np.zeros(3), np.zeros(3), np.zeros(6)), np.diag(sigma**2)

@@ -36,6 +36,7 @@ _REFUSED = 0.15
 _DISTURBANCE_TIME = 8.0  # s for which the error of a disturbed field is taken to last
 _CALMING = 1.5  # s in which a disturbance is forgotten
 _HABIT = 60.0  # s in which a changed field becomes the normal one
+_LOYALTY = 5.0
 _PATIENCE = 5.0  # s for which a steady field may disagree
 _TILT_TIME = 10.0  # s; the compass may pull at the tilt no faster than this
 _LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
@@ -99,7 +100,7 @@ class MagneticAid:
         self._field = configured_field(settings)  # in the filter's world; None while unknown
         self._usual = np.zeros(2)  # the field's size and dip
         self._first = self._last = self._agreed = -np.inf
-        self._disturbance = self._trouble = 0.0
+        self._disturbance = self._trouble = self._steady = 0.0
         self.trusted = True  # False: the heading must come from elsewhere first
         self.lacks_model = False
         self.figures: dict[str, float] = {}
@@ -250,7 +251,12 @@ class MagneticAid:
         size, dip = np.abs(shape - self._usual)
         change = math.hypot(size / self._usual[0], max(dip - leeway, 0.0))
         self._disturbance = max(min(change, 1.0), self._disturbance * math.exp(-span / _CALMING))
-        self._usual += (shape - self._usual) * span / min(t - self._first + span, _HABIT)
+        habit = min(t - self._first + span, _HABIT)
+        if self._disturbance > 2 * _TOLERATED:  # the longer a field was steady, the longer it holds
+            habit = max(habit, min(_LOYALTY * self._steady, _LOYALTY * _HABIT))
+        else:
+            self._steady += span
+        self._usual += (shape - self._usual) * span / habit
 
     def _give_way(self, seen: Array, velocity_known: bool) -> None:
         """End a lasting disagreement with a steady field, by doubting what is least supported."""

@@ -33,13 +33,17 @@ class Steadiness:
     def __init__(self, eqf: EqF) -> None:
         self._eqf = eqf
         self._acceleration = np.zeros(2)
-        self._accelerated_t = -np.inf
+        self._accelerated_t = self._swung_t = -np.inf
         # When the last fix was fused, and the antenna's position and velocity just before.
         self._pivot: tuple[float, Array, Array] | None = None
 
     def accelerating(self, t: float) -> bool:
         """Tell whether the vehicle has lately accelerated by more than the errors explain."""
         return t - self._accelerated_t < _HOLD
+
+    def manoeuvring(self, t: float, within: float = _HOLD) -> bool:
+        """Tell whether it may have, `within` so many seconds."""
+        return t - max(self._accelerated_t, self._swung_t) < within
 
     def watch(self, imu: ImuBlock, velocity_change: Array) -> None:
         """Take the samples of a step, and what they alone did to the velocity (3,)."""
@@ -51,11 +55,11 @@ class Steadiness:
         if self._sure():
             return
         # While the tilt is uncertain, as after a start in flight, so is the acceleration. A vehicle
-        # that rolls or pitches is then taken to accelerate.
+        # that rolls or pitches may well be accelerating.
         P, swing = self._eqf.covariance, (navigation.state.R @ imu.gyro.sum(0))[:2] / len(imu.t)
         if P[0, 0] + P[1, 1] > _ROUGH_TILT**2 and swing @ swing > _SWING**2:
-            self._accelerated_t = t
-        elif squared > _LEAST_ACCELERATION**2:
+            self._swung_t = t
+        if squared > _LEAST_ACCELERATION**2:
             H = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
             H[:, ATTITUDE] = -navigation.gravity * _ACROSS[:2]
             H[:, ACCEL_BIAS] = -navigation.state.R[:2]
