@@ -164,7 +164,7 @@ class FusedEstimator(InsEstimator):
         if self._last is not None:
             _continue(run, self._last)
         self._alignment, self._guided_t = Alignment(), run.t
-        self._fixes = [fix for fix in self._fixes if fix.t > run.t - 0.5]
+        self._fixes.drop_until(run.t - 0.5)
         return run
 
     def _begin(self, run: InsRun) -> None:

@@ -3,10 +3,12 @@
 A geodetic point (3,) is latitude and longitude in degrees, and height in m.
 """
 
+import functools
 import math
 
 import numpy as np
 import pymap3d
+from scipy.linalg import lapack
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
@@ -19,7 +21,7 @@ _WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
 
 def to_local(geodetic: Array, datum: Array) -> Array:
     """Return the position (3,) in m."""
-    return np.array(pymap3d.geodetic2enu(*geodetic.tolist(), *datum.tolist(), ell=_WGS84))
+    return _axes(datum).T @ (_earth_centred(geodetic) - _earth_centred(datum))
 
 
 def to_geodetic(position: Array, datum: Array) -> Array:
@@ -39,6 +41,10 @@ def level_frame(position: Array, datum: Array) -> Array:
     """Return the pose (4, 4) of the datum's frame, moved to a position (3,) and levelled there."""
     up = R_datum_local(to_geodetic(position, datum), datum)[:, 2]
     return se3.pose(so3.between(np.array([0.0, 0.0, 1.0]), up), position)
+
+
+def _earth_centred(geodetic: Array) -> Array:
+    return np.array(pymap3d.geodetic2ecef(*geodetic.tolist(), ell=_WGS84))
 
 
 def _axes(geodetic: Array) -> Array:
@@ -63,8 +69,14 @@ class Geodesy:
     """Puts fixes into one ENU frame: at the configured datum, or else at the first fix."""
 
     def __init__(self, settings: GnssSettings) -> None:
-        self.settings = settings
+        self._settings = settings
         self.datum = configured_datum(settings)
+        self._assumed = (settings.position_sigma * np.array([1.0, 1.0, 2.0])) ** 2
+
+    @functools.cached_property
+    def _frame(self) -> tuple[Array, Array]:
+        assert self.datum is not None
+        return _axes(self.datum).T, _earth_centred(self.datum)
 
     def local(self, fix: GnssFix) -> LocalFix:
         """Convert a fix with a valid latitude and longitude. Noise that it lacks is filled in."""
@@ -73,22 +85,24 @@ class Geodesy:
             geodetic[2] = 0.0 if self.datum is None else self.datum[2]
         if self.datum is None:
             self.datum = geodetic
-        position = to_local(geodetic, self.datum)
+        R_datum_earth, origin = self._frame
+        position = R_datum_earth @ (_earth_centred(geodetic) - origin)
         if not has_height:
             position[2] = np.nan
 
-        covariance = fix.covariance
-        variances = covariance.diagonal()
-        if not (np.isfinite(covariance).all() and np.linalg.eigvalsh(covariance)[0] > 0):
-            stated = np.isfinite(variances) & (variances > 0)
-            assumed = (self.settings.position_sigma * np.array([1.0, 1.0, 2.0])) ** 2
-            covariance = np.diag(np.where(stated, variances, assumed))
-        stated = np.isfinite(fix.velocity_sigma) & (fix.velocity_sigma > 0)
-        sigma = np.where(stated, fix.velocity_sigma, self.settings.velocity_sigma)
+        covariance, sigma, velocity = fix.covariance, fix.velocity_sigma, fix.velocity
+        if not math.isfinite(covariance.sum()) or lapack.dpotrf(covariance)[1]:
+            covariance = np.diag(_stated_or(covariance.diagonal(), self._assumed))
+        if not all(0 < value < math.inf for value in sigma.tolist()):
+            sigma = _stated_or(sigma, self._settings.velocity_sigma)
 
         # A receiver gives directions by its own horizon, not by the datum's.
-        R, measured = R_datum_local(geodetic, self.datum), np.isfinite(fix.velocity)
-        velocity = np.where(measured, R @ np.where(measured, fix.velocity, 0.0), np.nan)
+        R, measured = R_datum_earth @ _axes(geodetic), np.isfinite(velocity)
+        velocity = np.where(measured, R @ np.where(measured, velocity, 0.0), np.nan)
         return LocalFix(
             fix.t, fix.antenna, position, R @ covariance @ R.T, velocity, sigma, self.datum
         )
+
+
+def _stated_or(values: Array, assumed: Array | float) -> Array:
+    return np.where(np.isfinite(values) & (values > 0), values, assumed)

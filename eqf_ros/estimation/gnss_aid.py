@@ -21,9 +21,10 @@ from eqf_ros.lie import se3
 from eqf_ros.samples import LocalFix
 from eqf_ros.settings.navigation import GnssSettings
 
-_SIMULTANEOUS = 0.01  # s; over so short a time the motion is a straight line
+_SIMULTANEOUS = 0.02  # s between the fixes of two antennas
 _SILENCE = 1.0  # s beyond two intervals
 _BLUR = 0.1  # s to each side, over which the acceleration is averaged
+_NEGLIGIBLE = 0.1  # m; so near the estimate, C* is C⁰
 _CREEP = 0.1  # 1/s: the share of a lasting residual's square that the position's variance gains
 
 
@@ -70,14 +71,9 @@ class GnssAid:
         if self.dispute.shift is not None:
             fix = replace(fix, position=fix.position - self.dispute.shift)
         then = fix.t - (0.0 if self._delay is None else self._delay.seconds)
-        around, late = imu.between(then - _BLUR, then + _BLUR), abs(t - then) > _SIMULTANEOUS
-        back = imu.between(t, then)
-
-        def measure() -> list[Output]:
-            force, ahead = around.accel.sum(0) / len(around.t), 0.0 if late else t - then
-            return self._outputs(fix, back.gyro[-1], force, ahead, use_star=blind_to is None)
-
-        outputs = late_outputs(eqf, back, measure) if late else measure()
+        back, around = imu.between(t, then), imu.between(then - _BLUR, then + _BLUR)
+        gyro, force = back.gyro[-1], around.accel.sum(0) / len(around.t)
+        outputs = late_outputs(eqf, back, lambda: self._outputs(fix, gyro, force, blind_to is None))
         if blind_to is not None and len(self.lever_arms) == 1:
             for output in outputs:
                 output.C[:, gauge.YAW] -= output.C @ blind_to[output.columns]
@@ -110,17 +106,15 @@ class GnssAid:
             values["gnss_delay"] = Calibrated(delay, sigma[self._delay.at], "s")
         return values
 
-    def _outputs(
-        self, fix: LocalFix, gyro: Array, force: Array, ahead: float, use_star: bool
-    ) -> list[Output]:
-        """Linearise a fix at the estimate, which is `ahead` of it by a few milliseconds at most."""
+    def _outputs(self, fix: LocalFix, gyro: Array, force: Array, use_star: bool) -> list[Output]:
+        """Linearise a fix at the estimate, when the IMU read `gyro` and about `force`."""
         navigation, arm = self._eqf.navigation, self.lever_arms[fix.antenna]
         state = navigation.state
         acceleration = state.R @ (force - state.bias[3:]) - navigation.gravity * gauge.UP
-        position, velocity = fix.position + ahead * state.v, fix.velocity + ahead * acceleration
-        residual = state.p + state.R @ arm.position - position
-        star = self._share(np.nan_to_num(residual), fix.covariance, arm) if use_star else 0.0
-        outputs = [position_output(navigation, position, fix.covariance, arm, star)]
+        position, velocity = fix.position, fix.velocity
+        outputs = [position_output(navigation, position, fix.covariance, arm, 0.0)]
+        if star := self._share(outputs[0]) if use_star else 0.0:
+            outputs = [position_output(navigation, position, fix.covariance, arm, star)]
         if not np.isnan(velocity).all():
             noise = np.diag(fix.velocity_sigma**2)
             outputs.append(velocity_output(navigation, velocity, noise, gyro, arm, star))
@@ -131,16 +125,17 @@ class GnssAid:
         rates.append(_beyond(acceleration, 0.3 + 5 * navigation.densities[3])[~np.isnan(velocity)])
         return [self._delay.extended(*pair) for pair in zip(outputs, rates, strict=False)]
 
-    def _share(self, residual: Array, noise: Array, arm: LeverArm) -> float:
+    def _share(self, output: Output) -> float:
         """Return how much of a residual is the estimate's fault, and neither noise nor a glitch.
 
         C* lies midway to the *true* output. Midway to a glitch 50 m off, it would let the fix
         seem to measure the attitude on a lever of 25 m.
         """
-        output = position_output(self._eqf.navigation, np.zeros(3), noise, arm, 0.0)
-        C, columns = output.C, output.columns
+        assert output.noise is not None
+        C, columns, squared = output.C, output.columns, float(output.residual @ output.residual)
         own = float((C @ self._eqf.covariance[columns][:, columns] * C).sum())
-        return own / max(own + noise.trace(), residual @ residual)
+        share = own / max(own + output.noise.trace(), squared)
+        return share if share**2 * squared > _NEGLIGIBLE**2 else 0.0
 
     def _settle(
         self, fix: LocalFix, span: float, outputs: list[Output], weighting: Inflation

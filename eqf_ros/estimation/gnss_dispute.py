@@ -101,8 +101,9 @@ class Dispute:
         streak.residuals = [*streak.residuals[-9:], residual]
         if len(streak.residuals) < 3 or t - max(streak.since, self._agreed_t) < 0.35:
             return False  # a glitch, or another antenna agrees with the estimate
-        mean = np.mean(streak.residuals, axis=0)
-        steady = np.linalg.norm(streak.residuals - mean, axis=1).max() < 0.4 * np.linalg.norm(mean)
+        settled = np.array(streak.residuals[1:])  # the first may have caught half of the step
+        mean = settled.mean(0)
+        steady = np.linalg.norm(settled - mean, axis=1).max() < 0.25 * np.linalg.norm(mean)
         if streak.sudden and steady:
             self.shift = -mean if self.shift is None else self.shift - mean
             self._shifted_t, self._streaks = streak.since, {}

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import bisect
-import dataclasses
-
 import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.estimation import heading_search, magnetic_aid
 from eqf_ros.estimation.estimate import Estimate, Health, State
+from eqf_ros.estimation.gnss_queue import FixQueue
 from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.estimation.ins_run import InsRun
 from eqf_ros.estimation.ins_start import LEVELLING, given_start, start_at_fix
-from eqf_ros.estimation.pacing import GAP, PERIOD, next_step, stretches
+from eqf_ros.estimation.pacing import GAP, next_step, stretches
 from eqf_ros.filters import gauge
 from eqf_ros.filters.inertial import POSITION
 from eqf_ros.filters.weighting import Judge
@@ -24,8 +22,6 @@ from eqf_ros.tally import Tally
 
 _HISTORY = 5.0  # s of IMU samples
 _LATEST = 2.0  # s by which a fix may come late
-_SHORTEST_STEP = 0.002  # s
-_MOST_WAITING = 200  # fixes that the IMU has not reached yet
 _LULL = 6.0  # s without a manoeuvre after which the search for the heading rests
 _DOUBTFUL_YAW = 0.35  # rad, one standard deviation
 _LOST_POSITION = 100.0  # m, one standard deviation
@@ -69,11 +65,10 @@ class InsEstimator:
                 self._fields.append(sample)
             return []
         if isinstance(sample, LocalFix):
-            fix = dataclasses.replace(sample, t=sample.t - self._settings.gnss.delay)
-            bisect.insort(self._fixes, fix, key=lambda fix: fix.t)
-            if len(self._fixes) > _MOST_WAITING:
-                self._fixes.pop()
-                self._tally.add("Dropped {n} GNSS fixes that were far ahead of the IMU's clock.")
+            dropped = self._fixes.append(sample)
+            self._tally.add(
+                "Dropped {n} GNSS fixes that were far ahead of the IMU's clock.", dropped
+            )
         return self._work()
 
     def reset(self, reason: str) -> None:
@@ -88,7 +83,7 @@ class InsEstimator:
 
     def _clear(self) -> None:
         self._imu, self._fields = ImuBuffer(_HISTORY), magnetic_aid.MagneticQueue()
-        self._fixes: list[LocalFix] = []
+        self._fixes = FixQueue(self._settings.gnss.delay)
         self._reported_t = -np.inf
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:
@@ -101,13 +96,9 @@ class InsEstimator:
         """Go as far as the samples allow."""
         estimates: list[Estimate] = []
         while self._runs or self._start():
-            now = self._runs[0].t
-            self._fuse_due(fields=False)
-            t = self._fixes[0].t if self._fixes else np.inf
-            if t > min(now + PERIOD, self._imu.end):
-                t = next_step(self._imu, now)
-                if t == np.inf:
-                    break
+            t = next_step(self._imu, self._runs[0].t)
+            if t == np.inf:
+                break
             for run in self._runs:
                 run.coast(t)
             self._fuse_due()
@@ -117,15 +108,16 @@ class InsEstimator:
     def _start(self) -> bool:
         """Start at a fix, if there is one with enough IMU samples before it."""
         earliest = max(self._imu.start + LEVELLING, self._imu.end - _LATEST, self._reported_t)
-        if len(self._imu):
-            self._fixes = [fix for fix in self._fixes if fix.t > earliest]
-        if not self._fixes or self._fixes[0].t > self._imu.end:
-            if len(self._imu) and self._last is None:
-                ahead = self._fixes and self._fixes[0].t > self._imu.end + _LATEST
+        if not len(self._imu):
+            return False
+        self._fixes.drop_until(earliest)
+        if self._fixes.next_t > self._imu.end:
+            if self._last is None:
+                ahead = self._imu.end + _LATEST < self._fixes.next_t < np.inf
                 reason = "the GNSS stamps are ahead of the IMU's" if ahead else self._awaited()
                 self.health = Health(State.WAITING, reason)
             return False
-        fix = self._fixes.pop(0)
+        fix = self._fixes.pop()
         run = start_at_fix(fix, self._imu, self._settings, self._judge, self._last is None)
         run.compass.trusted = self._trust_compass
         run.fuse_fix(fix)
@@ -145,15 +137,15 @@ class InsEstimator:
             T_odom_imu = se3.inverse(self._last.T_map_odom) @ T_map_imu
             self._T_map_odom = gauge.joining(run.T_world_imu, T_odom_imu)
 
-    def _fuse_due(self, fields: bool = True) -> None:
+    def _fuse_due(self) -> None:
         """Fuse what the global sensors measured up to the filter's time. `odom` feels nothing."""
-        now = self._runs[0].t + _SHORTEST_STEP
-        block = self._fields.take(self._runs[0].t) if fields else None
-        if block is None and not (self._fixes and self._fixes[0].t <= now):
+        now = self._runs[0].t
+        block = self._fields.take(now)
+        if block is None and self._fixes.next_t > now:
             return
         before = self._runs[0].T_world_imu
-        while self._fixes and self._fixes[0].t <= now:
-            fix = self._fixes.pop(0)
+        while self._fixes.next_t <= now:
+            fix = self._fixes.pop()
             if fix.t < max(now - _LATEST, self._imu.start):
                 self._tally.add("Dropped {n} GNSS fixes that came too late to be used.")
             else:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from eqf_ros.samples import LocalFix, MagBlock
 from eqf_ros.settings.root import Settings
 
 _ANCHOR_RANGE = 1000.0  # m
+_IDENTITY = np.eye(15)
 
 
 class InsRun:
@@ -97,12 +97,12 @@ class InsRun:
         """Return a fix in the filter's frame. What it did not measure stays unmeasured."""
         R, state = self.T_world_filter[:3, :3], self.eqf.navigation.state
         vectors = np.array([fix.position - self.T_world_filter[:3, 3], fix.velocity])
-        missing = np.isnan(vectors)
-        vectors = np.where(missing, np.array([state.p, state.v]) @ R.T, vectors) @ R
-        position, velocity = np.where(missing, np.nan, vectors)
-        return dataclasses.replace(
-            fix, position=position, covariance=R.T @ fix.covariance @ R, velocity=velocity
-        )
+        if (missing := np.isnan(vectors)).any():
+            vectors[missing] = (np.array([state.p, state.v]) @ R.T)[missing]
+        vectors = vectors @ R
+        vectors[missing] = np.nan
+        covariance, sigma = R.T @ fix.covariance @ R, fix.velocity_sigma
+        return LocalFix(fix.t, fix.antenna, vectors[0], covariance, vectors[1], sigma, fix.datum)
 
     def place(self, T_world_filter: Array, datum: Array) -> None:
         """Say where on Earth the filter's frame is."""
@@ -139,7 +139,7 @@ class InsRun:
             figures |= self.camera.figures()
         if (shift := self.gnss.dispute.shift) is not None:  # either side may be the right one
             covariance[POSITION, POSITION] += np.outer(shift, shift)
-        R, M = self.T_world_filter[:3, :3], np.eye(15)
+        R, M = self.T_world_filter[:3, :3], _IDENTITY.copy()
         M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = R
         return Estimate(
             self.t,

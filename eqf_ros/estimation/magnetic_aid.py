@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -29,7 +30,7 @@ NO_MODEL = (
     "Install it, or set magnetometer.field."
 )
 
-_SHORTEST = 0.17  # s of samples that are averaged into one update
+_SHORTEST = 0.35  # s of samples that are averaged into one update
 _OLDEST = 1.0  # s
 _TOLERATED = 0.03  # change of the field, relative to its size, that calibration errors explain
 _REFUSED = 0.15
@@ -48,24 +49,25 @@ class MagneticQueue:
     """Holds the samples until the filter has passed their time."""
 
     def __init__(self) -> None:
-        self._t, self._field = np.empty(0), np.empty((0, 3))
+        self._blocks: deque[MagBlock] = deque(maxlen=1000)
         self._taken = -np.inf
 
     def append(self, block: MagBlock) -> None:
-        """Add samples, but for those that have no direction."""
-        size = np.abs(block.field).sum(1)
-        usable = np.isfinite(size + block.t) & (size > 0)
-        self._t = np.concatenate([self._t[-1000:], block.t[usable]])
-        self._field = np.concatenate([self._field[-1000:], block.field[usable]])
+        """Add samples."""
+        self._blocks.append(block)
 
     def take(self, t: float) -> MagBlock | None:
         """Return the recent samples up to `t`, if an update is due."""
-        if not len(self._t) or t - self._taken < _SHORTEST:
+        if not self._blocks or t - self._taken < _SHORTEST:
             return None
-        due = self._t <= t
-        recent = due & (self._t > t - _OLDEST)
-        block = MagBlock(self._t[recent], self._field[recent])
-        self._t, self._field = self._t[~due], self._field[~due]
+        times = np.concatenate([block.t for block in self._blocks])
+        field = np.concatenate([block.field for block in self._blocks])
+        self._blocks.clear()
+        if (later := times > t).any():
+            self._blocks.append(MagBlock(times[later][-1000:], field[later][-1000:]))
+        size = np.abs(field).sum(1)
+        usable = ~later & (times > t - _OLDEST) & (size > 0) & (size < np.inf)
+        block = MagBlock(times[usable], field[usable])
         if not len(block.t):
             return None
         self._taken = t
@@ -199,8 +201,8 @@ class MagneticAid:
         """Return what is estimated, given the standard deviations of the core's physical error."""
         values = {}
         if self._rotation is not None:
-            rotation = so3.log(self._rotation.R_imu_sensor)
-            values["magnetometer_rotation"] = Calibrated(rotation, sigma[self._rotation.at], "rad")
+            rotation = self._rotation
+            values["magnetometer_rotation"] = Calibrated(rotation.vector, sigma[rotation.at], "rad")
         if self._estimated is not None:
             east, north, up = self._estimated.direction
             level = math.hypot(east, north)

@@ -9,7 +9,7 @@ import numpy as np
 from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.samples import ImuBlock
 
-PERIOD = 0.1001  # s, the longest step; a fix at 10 Hz is always in time to end one
+_PERIOD = 0.099  # s, the longest step
 LONGEST_GAP = 0.5  # s between IMU samples; the attitude after a longer one is anyone's guess
 GAP = f"the IMU was silent for more than {LONGEST_GAP:g} s"
 
@@ -19,10 +19,10 @@ def next_step(imu: ImuBuffer, t: float) -> float:
 
     Ending at a sample keeps a gap in one piece, so that its uncertainty is counted in full.
     """
-    if imu.end - t <= PERIOD:
+    if imu.end - t < _PERIOD:
         return np.inf
-    times = imu.between(t, min(t + PERIOD + LONGEST_GAP, imu.end)).t[1:]
-    return float(times[max(times.searchsorted(t + 0.099) - 1, 0)])
+    times = imu.between(t, min(t + _PERIOD + LONGEST_GAP, imu.end)).t[1:]
+    return float(times[max(times.searchsorted(t + _PERIOD) - 1, 0)])
 
 
 def stretches(block: ImuBlock, imu: ImuBuffer) -> list[tuple[ImuBlock, bool]]:

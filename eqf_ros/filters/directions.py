@@ -28,6 +28,14 @@ class SensorRotation(Mounted):
 
     def __init__(self, R_imu_sensor: Array) -> None:
         self.R_imu_sensor = R_imu_sensor
+        self._logged = (R_imu_sensor, so3.log(R_imu_sensor))
+
+    @property
+    def vector(self) -> Array:
+        """S as a rotation vector (3,), rad."""
+        if self._logged[0] is not self.R_imu_sensor:
+            self._logged = (self.R_imu_sensor, so3.log(self.R_imu_sensor))
+        return self._logged[1]
 
     def chart(self, state: InertialState) -> tuple[Array | None, Array]:
         return _I, state.R

@@ -92,11 +92,15 @@ def _linearised(
     C = np.zeros((3, 9))
     C[:, part] = -_I
     if turns(navigation, part):
-        offset = predicted - 0.5 * star * np.where(np.isnan(residual), 0.0, residual)
+        offset = predicted
+        if star:
+            offset = offset - 0.5 * star * np.where(np.isnan(residual), 0.0, residual)
     C[:, ATTITUDE] = so3.hat(offset)
     return residual, C
 
 
 def _measured_rows(residual: Array, C: Array, columns: Array, covariance: Array) -> Output:
     rows = ~np.isnan(residual)
+    if rows.all():
+        return Output(residual, C, columns, covariance)
     return Output(residual[rows], C[rows], columns, covariance[rows][:, rows])
