@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -124,15 +126,26 @@ def read_yaml(file: IO[bytes], name: str) -> dict[Any, Any]:
     return content or {}
 
 
-def write_yaml(content: dict[str, Any], path: Path) -> None:
-    """Write a YAML file whole or not at all, so that a full disk cannot spoil an older one."""
-    text = yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=120)
-    partial = path.with_name(path.name + ".partial")
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write, such as a full disk, into a message."""
     try:
+        yield
+    except OSError as error:
+        raise EqfError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+def write_text(text: str, path: Path) -> None:
+    """Write a file whole or not at all, so that a full disk cannot spoil an older one."""
+    partial = path.with_name(path.name + ".partial")
+    with writing(path):
         try:
             partial.write_text(text, encoding="utf-8")
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise EqfError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_yaml(content: dict[str, Any], path: Path) -> None:
+    """Write a YAML file as `write_text` does."""
+    write_text(yaml.safe_dump(content, default_flow_style=None, sort_keys=False, width=120), path)

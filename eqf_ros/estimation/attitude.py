@@ -39,7 +39,7 @@ _ORIGIN = np.zeros(3)
 
 
 class AttitudeEstimator:
-    """Follows the `Estimator` protocol. Its position and velocity are zero, and mean nothing.
+    """Follows the `Filter` protocol. Its position and velocity are zero, and mean nothing.
 
     Gravity gives the tilt. The heading comes from a magnetometer or from the baseline of two GNSS
     antennas; without either it is counted from the start.

@@ -1,4 +1,4 @@
-"""What an estimator reports, and the interface that every estimator has."""
+"""What an estimator reports, and the interface that every filter has."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Health:
     reason: str = ""
 
 
-class Estimator(Protocol):
+class Filter(Protocol):
     """Takes samples in the order of their arrival, and sorts out their timing itself."""
 
     health: Health

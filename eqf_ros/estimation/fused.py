@@ -21,14 +21,13 @@ from eqf_ros.estimation.start import Start, Starter
 from eqf_ros.estimation.stillness import Stillness
 from eqf_ros.estimation.visual_aid import VisualAid
 from eqf_ros.filters import gauge
-from eqf_ros.filters.camera_rig import camera_pose
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION
 from eqf_ros.filters.navigation import SemiDirectBias
 from eqf_ros.lie import se3
 from eqf_ros.samples import LocalFix, MagBlock, Sample, Tracks
+from eqf_ros.settings.rig_check import require_camera
 from eqf_ros.settings.root import Settings
-from eqf_ros.vision.camera import Camera
 
 _MOST_WAITING = 200  # frames that the IMU has not reached yet
 _CAMERA_SILENCE = 0.5  # s after which the IMU sets the pace
@@ -40,12 +39,11 @@ _SMOOTH = 0.015  # m; a larger correction by the camera is kept out of `odom`
 
 
 class FusedEstimator(InsEstimator):
-    """Follows the `Estimator` protocol. Its world is ENU once the estimates have a datum."""
+    """Follows the `Filter` protocol. Its world is ENU once the estimates have a datum."""
 
     def __init__(self, settings: Settings) -> None:
-        ins = dataclasses.replace(
-            settings.ins, symmetry="sd"
-        )  # the camera's blocks extend this one
+        # The camera's blocks extend this symmetry.
+        ins = dataclasses.replace(settings.ins, symmetry="sd")
         super().__init__(dataclasses.replace(settings, ins=ins))
         self._starter = Starter(settings)
         self._alignment: Alignment | None = None  # while the fixes cannot be fused yet
@@ -53,9 +51,7 @@ class FusedEstimator(InsEstimator):
     def push(self, sample: Sample) -> list[Estimate]:
         """Take one sample, and return the estimates that it completes."""
         if isinstance(sample, Tracks) and sample.t > self._newest_frame:
-            if self._newest_frame == -np.inf:
-                Camera.from_settings(self._settings.camera)  # refuse a missing calibration
-                camera_pose(self._settings)
+            require_camera(self._settings.camera)
             self._newest_frame = sample.t
             self._frames.append(sample)
         return super().push(sample)
@@ -99,9 +95,6 @@ class FusedEstimator(InsEstimator):
         return camera.time_of(tracks) if camera else tracks.t + self._settings.camera.time_offset
 
     def _frame(self, tracks: Tracks) -> list[Estimate]:
-        finite = np.isfinite(tracks.uv).all(1)
-        if not finite.all():
-            tracks = Tracks(tracks.t, tracks.ids[finite], tracks.uv[finite])
         still, t = self._stillness.push(tracks), self._time_of(tracks)
         if t < self._imu.start:
             return []

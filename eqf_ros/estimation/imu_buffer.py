@@ -25,6 +25,11 @@ class ImuBuffer:
         """The time of the newest sample; minus infinity while there is none."""
         return float(self._t[-1]) if len(self._t) else -np.inf
 
+    @property
+    def interval(self) -> float:
+        """The mean time between samples, s; 1 while there are too few to tell."""
+        return (self.end - self.start) / (len(self._t) - 1) if len(self._t) > 1 else 1.0
+
     def append(self, block: ImuBlock) -> None:
         """Add the samples that are newer than `end`."""
         new = block.t.searchsorted(self.end, "right")

@@ -29,7 +29,7 @@ _LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
 
 
 class InsEstimator:
-    """Follows the `Estimator` protocol. It starts at the first fix, and reports at 10 Hz or more.
+    """Follows the `Filter` protocol. It starts at the first fix, and reports at 10 Hz or more.
 
     `gate` puts a χ² gate of that chance in the place of inflation, for comparisons.
     """

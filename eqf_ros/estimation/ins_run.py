@@ -66,7 +66,7 @@ class InsRun:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         navigation, block = self.eqf.navigation, self._imu.between(self.t, max(t, self.t))
         if self.guided and self.camera is not None:
-            densities = self._noise.measure(block, self.camera.msceqf.gyro_noise)
+            densities = self._noise.measure(block, self.camera.msceqf.noise.gyro)
         else:
             densities = self._noise.measure_warily(block)
         navigation.densities = self.gnss.dispute.strained(densities, self.t)

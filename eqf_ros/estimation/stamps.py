@@ -88,7 +88,9 @@ class StampOrder:
         swapped = np.sum(np.diff(rows[:, 0]) < 0)
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         late = rows[:, 0] < self._newest
-        repeated = ~late & ((np.diff(rows[:, 0], prepend=np.nan) == 0) | (rows[:, 0] == self._newest))
+        repeated = ~late & (
+            (np.diff(rows[:, 0], prepend=np.nan) == 0) | (rows[:, 0] == self._newest)
+        )
         self._count("Put {n} swapped NAME back in order.", swapped)
         self._count("Dropped {n} NAME that came after later ones.", np.sum(late))
         self._count("Dropped {n} NAME with a repeated stamp.", np.sum(repeated))

@@ -1,6 +1,6 @@
 """A first guess of the gyro bias, gravity and velocity from a few seconds in motion.
 
-Both steps need no guess themselves. All vectors are in the axes of the IMU at the first frame.
+No step needs a guess itself. All vectors are in the axes of the IMU at the first frame.
 """
 
 from __future__ import annotations
@@ -40,6 +40,20 @@ def gyro_bias_step(rays: Array, seen: Array, by_bias: Array) -> Array:
         normal += J.T @ J
         gradient += J.T @ (weight * planes @ axes[:, 0])
     return -np.linalg.solve(normal, gradient)
+
+
+def pure_rotation_step(rays: Array, seen: Array, by_bias: Array) -> tuple[Array, float]:
+    """Return the step (3,) of the bias that best holds all rays still, and what motion is left.
+
+    That is the root mean square angle, in rad, of the median track about its mean.
+    """
+    mask, views = seen[:, :, None], seen.sum(1)[:, None, None]
+    J = -so3.hat(rays) @ by_bias
+    both = np.concatenate([J, rays[..., None]], 3).reshape(*seen.shape, 12) * mask
+    both = ((both - both.sum(1, keepdims=True) / views) * mask).reshape(len(seen), -1, 4)
+    spread = np.sqrt((both[:, :, 3] ** 2).sum(1) / seen.sum(1))
+    rows = (both / np.hypot(spread, np.median(spread) + 1e-9)[:, None, None]).reshape(-1, 4)
+    return np.linalg.lstsq(rows[:, :3], -rows[:, 3], rcond=None)[0], float(np.median(spread))
 
 
 def path_shape(rays: Array, seen: Array) -> Array:

@@ -19,6 +19,7 @@ from eqf_ros.filters.camera_rig import CameraRig, camera_pose
 from eqf_ros.filters.constraints import Constraints
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, VELOCITY, InertialState, integrate
+from eqf_ros.filters.msceqf import SCENERY
 from eqf_ros.filters.navigation import SemiDirectBias
 from eqf_ros.filters.triangulation import Views, triangulate
 from eqf_ros.lie import so3
@@ -32,6 +33,8 @@ _TRACKS_PER_FRAME = 40
 _FEWEST_PER_FRAME = 6
 _ITERATIONS = 10
 _LARGEST_RESIDUAL = 2.0  # px
+_LARGEST_SIGMA = 0.6  # m/s
+_HOVER_PARALLAX = 1.3  # px
 _HOVER_SPEED = 0.2  # m/s; assumed where nothing shows parallax
 
 
@@ -52,25 +55,23 @@ def fit_motion(
     window = _Window(frames, imu, settings)
     if window.seen.sum(0).min() < _FEWEST_PER_FRAME:
         return "too few features last for a start: the image is dark, bare or blurred"
-    moving, hovering = window.guesses()
     try:
-        solution = window.refine(moving)
-        if solution.ranged < 0.2 or solution.residual > _LARGEST_RESIDUAL:
-            other = window.refine(hovering)
-            solution = other if other.residual < 1.1 * solution.residual else solution
+        solution = window.refine(window.moving())
+        agrees = solution.residual < _LARGEST_RESIDUAL and solution.behind < 0.15
+        allowed = min((0.25 if last_chance else 0.1) * solution.speed, _LARGEST_SIGMA)
+        if agrees and solution.velocity_sigma < allowed:
+            return Fit(solution.state, solution.velocity_sigma, solution.camera, frames)
+        hovering, parallax = window.hovering()
     except np.linalg.LinAlgError:
         return "the tracks and the IMU do not give a start"
-    if not solution.residual < _LARGEST_RESIDUAL or solution.behind > 0.15:
-        return (
-            "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
-            "or hold still for a second"
-        )
-    allowed = (0.3 if last_chance else 0.1) * solution.speed + 0.02
-    if solution.velocity_sigma < allowed:
-        return Fit(solution.state, solution.velocity_sigma, solution.camera, frames)
-    if last_chance and solution.ranged < 0.2:
+    if last_chance and parallax < _HOVER_PARALLAX:
         return Fit(hovering, _HOVER_SPEED, settings.camera, frames)
-    return "the motion is too steady to give the scale: speed up, slow down or hold still"
+    if solution.residual < _LARGEST_RESIDUAL:
+        return "the motion is too steady to give the scale: speed up, slow down or hold still"
+    return (
+        "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
+        "or hold still for a second"
+    )
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,6 @@ class _Solution:
     velocity_sigma: float  # m/s
     speed: float  # m/s, root mean square over the window
     residual: float  # px, of the median track
-    ranged: float  # share of the points that are clearly nearer than the horizon
     behind: float  # share of the points that are clearly behind the camera
 
 
@@ -102,32 +102,43 @@ class _Window:
         self.uv, self.seen = uv[rows], seen[rows]
         self._t = np.array([frame.t for frame in frames])
         self._imu, self._settings = imu, settings
+        self._camera = Camera.from_settings(settings.camera)
 
-    def guesses(self) -> list[InertialState]:
-        """Return a state for the path that the tracks show, and one for hovering."""
-        settings, bias = self._settings, np.zeros(6)
-        T_imu_cam, t = camera_pose(settings), self._t + settings.camera.time_offset
-        bearings = Camera.from_settings(settings.camera).bearings(self.uv)
-        for iteration in range(5):
-            states = [InertialState(np.eye(3), np.zeros(3), np.zeros(3), bias)]
-            by_bias = [np.zeros((3, 3))]
-            for start, end in pairwise(t):
-                motion = integrate(states[-1], self._imu.between(start, end), 0.0)
-                states.append(motion.state)
-                by_bias.append(by_bias[-1] + motion.transition[ATTITUDE, GYRO_BIAS])
-            poses = np.array([state.T_world_imu for state in states]) @ T_imu_cam
-            rays = np.einsum("kij,nkj->nki", poses[:, :3, :3], bearings)
-            if iteration < 4:
-                step = start_guess.gyro_bias_step(rays, self.seen, np.array(by_bias))
-                bias = bias + np.concatenate([step, np.zeros(3)])
-        guesses = []
-        for shape in (start_guess.path_shape(rays, self.seen), np.zeros((len(t), 3))):
-            v, up = start_guess.velocity_and_up(
-                t - t[0], poses[:, :3, 3], shape, settings.imu.gravity
-            )
-            R = so3.between(up, np.array([0.0, 0.0, 1.0]))
-            guesses.append(InertialState(R, R @ v, np.zeros(3), bias))
-        return guesses
+    def moving(self) -> InertialState:
+        """Return a guess that follows the path which the tracks show."""
+        bias = np.zeros(6)
+        for _ in range(4):
+            rays, by_bias, _ = self._by_imu(bias)
+            bias[:3] += start_guess.gyro_bias_step(rays, self.seen, by_bias)
+        rays, _, felt = self._by_imu(bias)
+        return self._following(start_guess.path_shape(rays, self.seen), felt, bias)
+
+    def hovering(self) -> tuple[InertialState, float]:
+        """Return the state if the camera only turns, and the motion that this leaves, in px."""
+        bias = np.zeros(6)
+        for _ in range(4):
+            rays, by_bias, felt = self._by_imu(bias)
+            step, left = start_guess.pure_rotation_step(rays, self.seen, by_bias)
+            bias[:3] += step
+        return self._following(np.zeros_like(felt), felt, bias), left * self._camera.focal
+
+    def _by_imu(self, bias: Array) -> tuple[Array, Array, Array]:
+        """Return the rays, the attitudes' derivatives by the bias, and the path without gravity."""
+        states = [InertialState(np.eye(3), np.zeros(3), np.zeros(3), bias)]
+        by_bias = [np.zeros((3, 3))]
+        for start, end in pairwise(self._t + self._settings.camera.time_offset):
+            motion = integrate(states[-1], self._imu.between(start, end), 0.0)
+            states.append(motion.state)
+            by_bias.append(by_bias[-1] + motion.transition[ATTITUDE, GYRO_BIAS])
+        poses = np.array([state.T_world_imu for state in states]) @ camera_pose(self._settings)
+        rays = np.einsum("kij,nkj->nki", poses[:, :3, :3], self._camera.bearings(self.uv))
+        return rays, np.array(by_bias), poses[:, :3, 3]
+
+    def _following(self, shape: Array, felt: Array, bias: Array) -> InertialState:
+        t, gravity = self._t - self._t[0], self._settings.imu.gravity
+        v, up = start_guess.velocity_and_up(t, felt, shape, gravity)
+        R = so3.between(up, np.array([0.0, 0.0, 1.0]))
+        return InertialState(R, R @ v, np.zeros(3), bias)
 
     def refine(self, state: InertialState) -> _Solution:
         """Fit the state and the calibration to the tracks."""
@@ -172,7 +183,6 @@ class _Window:
             float(np.sqrt(np.abs(np.linalg.eigvalsh(covariance[VELOCITY, VELOCITY])[-1]))),
             speed,
             residual,
-            float(np.mean(constraints.parallax > 4)),
             float(np.mean(constraints.parallax < -4)),
         )
 
@@ -190,5 +200,5 @@ class _Window:
             speeds.append(eqf.navigation.state.v @ eqf.navigation.state.v)
         eqf.navigation.state = first
         views = Views(np.array(poses), rig.rays(self.uv, noise), self.seen, "sphere")
-        constraints = Constraints(views, triangulate(views, "refined", "inverse-depth"))
+        constraints = Constraints(views, triangulate(views, "refined", "inverse-depth"), SCENERY)
         return constraints, np.vstack([*J, Phi[rig.lens_columns]]), float(np.mean(speeds) ** 0.5)

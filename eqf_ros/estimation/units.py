@@ -6,17 +6,21 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
 from eqf_ros.samples import ImuBlock
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
 
 STANDARD_GRAVITY = 9.80665  # m/s² in one g
 ACCEL_SCALES = {"m/s2": 1.0, "g": STANDARD_GRAVITY}
 GYRO_SCALES = {"rad/s": 1.0, "deg/s": np.pi / 180}
-GYRO_WINDOW_S = 1.0
-IN_G = (
+_GYRO_WINDOW = 1.0  # s
+_FEWEST_SAMPLES = 10
+_IN_G = (
     "The accelerometer reads about 1 where gravity is 9.8 m/s², so it is taken to be in g. "
     "Set input.accel_unit to say so, or to overrule this."
 )
-IN_DEGREES = (
+_IN_DEGREES = (
     "The gyro's readings are possible only in deg/s, and are taken as such. "
     "Set input.gyro_unit to say so, or to overrule this."
 )
@@ -67,14 +71,69 @@ def _mean_force(turns: Array, accel: Array) -> float:
     return typical_size(np.einsum("nij,nj->i", R, accel)[None] / len(R))
 
 
-class GyroVote:
-    """Collects the verdicts of successive windows until one unit is beyond doubt."""
+class ImuUnits:
+    """Converts a stream to SI, and decides from the readings a unit that the settings leave open.
 
-    def __init__(self, gravity: float) -> None:
-        self._gravity = gravity
+    Until the gyro's unit is decided, which takes motion, it is taken to be rad/s.
+    """
+
+    def __init__(self, settings: Settings, tally: Tally) -> None:
+        self.accel, self.gyro = settings.input.accel_unit, settings.input.gyro_unit
+        self._gravity, self._tally = settings.imu.gravity, tally
+        self._held: list[ImuBlock] = []  # until the accelerometer's unit is known
+        self._window: list[ImuBlock] = []
         self._lead = 0  # of deg/s over rad/s
 
-    def add(self, window: ImuBlock) -> str | None:
-        """Return the unit once it is decided. A flip or a crash can fool a single window."""
-        self._lead += {"deg/s": 1, "rad/s": -1, None: 0}[gyro_unit(window, self._gravity)]
-        return "deg/s" if self._lead >= 3 else "rad/s" if self._lead <= -3 else None
+    def convert(self, block: ImuBlock) -> ImuBlock | None:
+        """Return the samples that can be given out now, in SI."""
+        if self.accel == "auto":
+            self._held.append(block)
+            if sum(len(held.t) for held in self._held) < _FEWEST_SAMPLES:
+                return None
+            block, self._held = _joined(self._held), []
+            self.decide_accel(block.accel)
+        block = ImuBlock(block.t, block.gyro, block.accel * ACCEL_SCALES[self.accel])
+        if self.gyro == "auto":
+            self._vote(block)
+        return ImuBlock(block.t, block.gyro * GYRO_SCALES.get(self.gyro, 1.0), block.accel)
+
+    def decide_accel(self, accel: Array) -> None:
+        unit = accel_unit(accel, self._gravity)
+        if unit is None:
+            raise EqfError(
+                f"the accelerometer reads {typical_size(accel):.3g}, which is gravity neither in "
+                "m/s² nor in g. Use the raw readings, from which gravity has not been removed, "
+                "and convert counts or mg to m/s²"
+            )
+        self.accel = unit
+        self._tally.add(_IN_G, int(unit == "g"))
+
+    def _vote(self, block: ImuBlock) -> None:
+        """A flip or a crash can fool a single window, so one unit must lead by three."""
+        if self._window and block.t[0] <= self._window[-1].t[-1]:
+            self._window = []
+        self._window.append(block)
+        if block.t[-1] - self._window[0].t[0] >= _GYRO_WINDOW:
+            window, self._window = _joined(self._window), []
+            self._lead += {"deg/s": 1, "rad/s": -1, None: 0}[gyro_unit(window, self._gravity)]
+            if abs(self._lead) >= 3:
+                self.gyro = "deg/s" if self._lead > 0 else "rad/s"
+                self._tally.add(_IN_DEGREES, int(self._lead > 0))
+
+
+def decide_units(imu: ImuBlock, settings: Settings, tally: Tally) -> dict[str, str]:
+    """Return the settings of both units, decided by a whole recording before it is run."""
+    units = ImuUnits(settings, tally)
+    if units.accel == "auto":
+        units.decide_accel(imu.accel)
+    cuts = np.flatnonzero(np.diff((imu.t - imu.t[0]) // (_GYRO_WINDOW / 4))) + 1
+    for parts in zip(*(np.split(x, cuts) for x in (imu.t, imu.gyro, imu.accel)), strict=True):
+        if units.gyro == "auto":
+            units.convert(ImuBlock(*parts))
+    gyro = "rad/s" if units.gyro == "auto" else units.gyro
+    return {"input.accel_unit": units.accel, "input.gyro_unit": gyro}
+
+
+def _joined(blocks: list[ImuBlock]) -> ImuBlock:
+    parts = zip(*((block.t, block.gyro, block.accel) for block in blocks), strict=True)
+    return ImuBlock(*map(np.concatenate, parts))

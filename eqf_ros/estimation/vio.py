@@ -13,28 +13,27 @@ from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.estimation.start import WINDOW, Starter
 from eqf_ros.estimation.stillness import Stillness
 from eqf_ros.estimation.vio_run import VioRun
-from eqf_ros.filters.camera_rig import camera_pose
 from eqf_ros.filters.gauge import joining
 from eqf_ros.filters.inertial import POSITION, VELOCITY
 from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock, Sample, Tracks
+from eqf_ros.settings.rig_check import require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
-from eqf_ros.vision.camera import Camera
 
 _MOST_WAITING = 200  # frames that the IMU has not reached yet
 _CAMERA_SILENCE = 0.5  # s after which the IMU alone carries the estimate on
 _COASTING_STEP = 0.1  # s
+_NO_IMU = Health(State.WAITING, "no IMU sample has arrived")
 
 
 class VioEstimator:
-    """Follows the `Estimator` protocol. It gives one estimate per frame."""
+    """Follows the `Filter` protocol. It gives one estimate per frame."""
 
     def __init__(self, settings: Settings) -> None:
-        Camera.from_settings(settings.camera)  # refuse a missing calibration before any data
-        camera_pose(settings)
+        require_camera(settings.camera)
         self._settings = settings
-        self.health = Health(State.WAITING, "no IMU sample has arrived")
+        self.health = _NO_IMU
         self.resets = 0
         self.warnings: list[str] = []
         self._tally = Tally(self.warnings)
@@ -48,7 +47,7 @@ class VioEstimator:
         """Take one sample, and return the estimates that it completes."""
         if isinstance(sample, ImuBlock):
             self._imu.append(sample)
-            if self._newest_frame == -np.inf and self.health.state is State.WAITING:
+            if self.health == _NO_IMU:
                 self.health = Health(State.WAITING, "no camera frame has arrived")
         elif isinstance(sample, Tracks) and sample.t > self._newest_frame:
             self._newest_frame = sample.t
@@ -92,9 +91,6 @@ class VioEstimator:
         return self._run.time_of(tracks)
 
     def _frame(self, tracks: Tracks) -> list[Estimate]:
-        finite = np.isfinite(tracks.uv).all(1)
-        if not finite.all():
-            tracks = Tracks(tracks.t, tracks.ids[finite], tracks.uv[finite])
         still = self._stillness.push(tracks)
         if self._run is not None:
             if self._time_of(tracks) <= self._run.t:

@@ -37,7 +37,7 @@ class VioRun:
     def coast(self, t: float) -> Array:
         """Move on to `t` with the IMU alone. Return the gyro's reading (3,) there."""
         block = self._imu.between(self.t, max(t, self.t))
-        self.eqf.navigation.densities = self._noise.measure(block, self.msceqf.gyro_noise)
+        self.eqf.navigation.densities = self._noise.measure(block, self.msceqf.noise.gyro)
         self.eqf.propagate(block)
         self.t = float(block.t[-1])
         return block.gyro[-1]

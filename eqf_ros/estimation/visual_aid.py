@@ -14,7 +14,11 @@ from eqf_ros.lie import so3
 from eqf_ros.samples import Tracks
 from eqf_ros.settings.root import Settings
 
-_REST_SPEED = 0.01  # m/s that vibration alone may give
+# Motion of a pixel or so passes for rest. Every update of a spell shares that one error, so each
+# allows for a few times as much.
+_UNSEEN_SHIFT = 4.0  # px
+_PAUSE = 1.5  # s without zero-velocity updates after one was refused
+_REST_SPEED = 0.004  # m/s that vibration alone may give
 _REST_GATE = 11.3  # 99% for three degrees of freedom
 _MEMORY = 1.0  # s over which the agreement of the tracks is averaged
 _UNAIDED = 1.5  # s
@@ -29,11 +33,10 @@ class VisualAid:
     def __init__(self, eqf: EqF, settings: Settings) -> None:
         self._eqf, self._tuning = eqf, settings.msceqf
         self.msceqf = Msceqf(eqf, settings)
-        self._keyframe_t = -np.inf
+        self._keyframe_t = self._moved_t = -np.inf
         self._aided_t = np.nan  # when the camera last told of the translation, on the IMU's clock
         self._tried = self._accepted = 0.0  # fading counts
         self._features, self._at_rest, self._nis = 0, False, 1.0
-        self._distance = 5.0  # m, to the scenery
 
     def time_of(self, tracks: Tracks) -> float:
         """Return a frame's time on the IMU's clock, by the offset as now estimated."""
@@ -53,8 +56,8 @@ class VisualAid:
             return
         fade = np.exp((self._keyframe_t - tracks.t) / _MEMORY)
         self._keyframe_t = tracks.t
-        self._at_rest = bool(still) and self._tuning.zero_velocity and self._rest(still)
-        verdict = self.msceqf.update(tracks, gyro)
+        self._at_rest = bool(still) and self._tuning.zero_velocity and self._rest(tracks.t, still)
+        verdict = self.msceqf.update(tracks, gyro, self._at_rest)
         self._tried = fade * self._tried + verdict.tried
         self._accepted = fade * self._accepted + verdict.accepted
         if verdict.nis is not None:
@@ -100,21 +103,21 @@ class VisualAid:
         """Return the figures for plots and diagnostics."""
         return {
             "features": self._features,
-            "landmarks": int((self.msceqf.landmarks.ids >= 0).sum()),
+            "landmarks": len(self.msceqf.landmarks.held),
             "camera_nis": self._nis,
-            "pixel_noise": self.msceqf.pixel_noise,
+            "pixel_noise": self.msceqf.noise.pixel,
             "at_rest": float(self._at_rest),
         }
 
-    def _rest(self, still: float) -> bool:
-        """Make a zero-velocity update, unless the filter knows that it moves."""
-        navigation, points = self._eqf.navigation, self.msceqf.points()
-        if len(points) >= 5:
-            self._distance = float(np.median(np.linalg.norm(points - navigation.state.p, axis=1)))
-        # The speed that would have shifted the scenery by less than a pixel in that time.
-        unseen = self._distance / self.msceqf.rig.camera.focal / still
-        output = zero_velocity(navigation, _REST_SPEED + unseen)
-        return self._eqf.update([output], _rest_gate) is not None
+    def _rest(self, t: float, still: float) -> bool:
+        """Make a zero-velocity update, unless the IMU has lately felt the vehicle move."""
+        if t - self._moved_t < _PAUSE:
+            return False
+        unseen = _UNSEEN_SHIFT * self.msceqf.distance / self.msceqf.rig.camera.focal / still
+        output = zero_velocity(self._eqf.navigation, _REST_SPEED + unseen)
+        if self._eqf.update([output], _rest_gate) is None:
+            self._moved_t = t
+        return t > self._moved_t
 
 
 def _rest_gate(residual: Array, predicted: Array, noise: Array) -> Array | None:

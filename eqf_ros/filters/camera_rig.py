@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.errors import EqfError
 from eqf_ros.filters.camera_blocks import CameraPose, Intrinsics, TimeOffset
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.lie import so3
+from eqf_ros.settings.rig_check import require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 
@@ -81,11 +81,7 @@ class CameraRig:
 
 def camera_pose(settings: Settings) -> Array:
     """Return T_imu_cam (4, 4) from the settings, or say that it is missing."""
-    if not settings.camera.T_imu_cam:
-        raise EqfError(
-            "the camera's pose on the IMU is missing (camera.T_imu_cam is not set): "
-            "give a Kalibr camchain-imucam file with --calib"
-        )
+    require_camera(settings.camera)
     T_imu_cam = np.reshape(settings.camera.T_imu_cam, (4, 4))
     T_imu_cam[:3, :3] = so3.exp(so3.log(T_imu_cam[:3, :3]))
     return T_imu_cam

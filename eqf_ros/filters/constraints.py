@@ -9,7 +9,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.triangulation import INVERSE_DISTANCE_SIGMA, Points, Views, information
 from eqf_ros.lie import so3
 
-_SIGNIFICANT = 2.0  # standard deviations by which a point must differ from the horizon
+CLEAR = 15.0  # a parallax at which the distance is known to one part in this
 
 
 class Constraints:
@@ -20,14 +20,17 @@ class Constraints:
     of C lies within that range too, so it is never formed.
     """
 
-    def __init__(self, views: Views, points: Points) -> None:
+    def __init__(self, views: Views, points: Points, distance: float) -> None:
+        """`distance` is that of the scenery as far as it is known, in m."""
         n, k = views.seen.shape
         residual, J, F = views.linearise(points)
         L_inverse = np.linalg.inv(np.linalg.cholesky(information(F)))
         self.parallax = points.inverse_distance / L_inverse[:, 2, 2]  # s in standard deviations
 
-        # A distance that is mostly noise would give false knowledge of the translation.
-        s = np.where(self.parallax > _SIGNIFICANT, points.inverse_distance, 0.0)
+        # How much a translation shows depends on s. Where s is mostly noise, expect the scenery's.
+        # A point that may be placed keeps its own, or it would not move with the world.
+        trust = np.where(self.parallax > CLEAR, 1.0, 1 / (1 + (L_inverse[:, 2, 2] * distance) ** 2))
+        s = np.maximum(trust * points.inverse_distance + (1 - trust) / distance, 0.0)
         h = points.direction + s[:, None] * views.anchor
         by_pose = np.empty((n, k, 2, 6))
         by_pose[..., :3] = (J.reshape(n, -1, 3) @ so3.hat(h)).reshape(J.shape)
@@ -40,7 +43,9 @@ class Constraints:
         rows[:, :-1, 6 * k : -1] = views.lens.reshape(n, 2 * k, views.lens.shape[-1])
         rows[:, :-1, -1] = residual.reshape(n, -1)
         # That prior is on the distance from the true anchor, so a shift of the world leaves it be.
-        approach = s[:, None] ** 2 * points.direction / INVERSE_DISTANCE_SIGMA
+        approach = (
+            (s * points.inverse_distance)[:, None] * points.direction / INVERSE_DISTANCE_SIGMA
+        )
         by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
         rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
         basis = np.zeros((n, 2 * k + 1, 3))
@@ -73,6 +78,15 @@ class Constraints:
         C = np.empty_like(U)
         C[:, order] = U
         return lapack.dtrtrs(U[:, :rank], normal[order[:rank], -1], trans=1)[0], C
+
+    def mean_inverse_distance(self, tracks: Array) -> tuple[float, float]:
+        """Return the mean s of `tracks`, in 1/m, and its standard deviation.
+
+        Together, many tracks tell how far the scenery is even if none has parallax on its own.
+        """
+        weight = self._L_inverse[tracks, 2, 2] ** -2
+        total = weight.sum()
+        return float(weight @ self._points.inverse_distance[tracks] / total), float(total**-0.5)
 
     def positions(self, tracks: Array) -> Array:
         """Return the points (m, 3) of `tracks` in the world, m. They must have parallax."""

@@ -35,6 +35,11 @@ class Landmarks(Bank):
         self._camera, self._E = camera, camera.in_world(state)
         self._drift = np.array([drift, drift, 0.0]) ** 2
 
+    @property
+    def held(self) -> Array:
+        """The slots that are in use."""
+        return np.flatnonzero(self.ids != FREE)
+
     def rows(self, slots: Array) -> Array:
         """Return the error's rows (n, 3) of the given slots."""
         return self.at.start + 3 * slots[:, None] + np.arange(3)
@@ -47,6 +52,10 @@ class Landmarks(Bank):
     def in_world(self) -> Array:
         """Return the positions (slots, 3), m."""
         return self.in_camera() @ self._E[:3, :3].T + self._E[:3, 3]
+
+    def at_distance(self, bearings: Array, distance: float) -> Array:
+        """Return the world positions (n, 3) that lie `distance` m along the camera's `bearings`."""
+        return distance * bearings @ self._E[:3, :3].T + self._E[:3, 3]
 
     def place(self, slots: Array, ids: Array, positions: Array) -> None:
         """Put landmarks with the given world `positions` (n, 3) into `slots`."""

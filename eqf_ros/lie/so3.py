@@ -45,10 +45,20 @@ def exp(w: Array) -> Array:
     return _I + c[..., 0, :, :] * W + c[..., 1, :, :] * (W @ W)
 
 
+def _scaled_quaternions(R: Array) -> Array:
+    outer = (R.reshape(-1, 9) @ _OUTER).reshape(-1, 4, 4) + np.eye(4)  # 4 q qᵀ
+    return outer[np.arange(len(outer)), outer.diagonal(0, 1, 2).argmax(1)]
+
+
+def quaternion_xyzw(R: Array) -> Array:
+    """Return the unit quaternion (..., 4) whose w is not negative."""
+    q = _scaled_quaternions(R)
+    return (q / np.copysign(np.sqrt((q * q).sum(1)), q[:, 3])[:, None]).reshape(*R.shape[:-2], 4)
+
+
 def log(R: Array) -> Array:
     """Return the rotation vector, at most π long. The way through a quaternion is exact near π."""
-    outer = (R.reshape(-1, 9) @ _OUTER).reshape(-1, 4, 4) + np.eye(4)  # 4 q qᵀ
-    q = outer[np.arange(len(outer)), outer.diagonal(0, 1, 2).argmax(1)]
+    q = _scaled_quaternions(R)
     sine = np.sqrt((q[:, :3] ** 2).sum(1, keepdims=True)) + 1e-300
     half = np.copysign(np.arctan2(sine, np.abs(q[:, 3:])), q[:, 3:])
     return (q[:, :3] * (2 * half / sine)).reshape(R.shape[:-1])

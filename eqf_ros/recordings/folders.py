@@ -13,6 +13,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.recordings.files import Files
 from eqf_ros.recordings.images import LARGEST_IMAGE_BYTES, file_pixels
+from eqf_ros.recordings.messages import MOST_TRACKS_PER_FRAME
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
 from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
@@ -21,7 +22,6 @@ from eqf_ros.settings.calibration import calibration_values, transform
 from eqf_ros.tally import Tally
 from eqf_ros.text import read_yaml
 
-MOST_TRACKS_PER_FRAME = 5000
 _EUROC_IMU = "imu0/data.csv"
 _UZH_IMU = "imu.txt"
 _IMU_COLUMNS = "gyro x, gyro y, gyro z, accel x, accel y, accel z"
@@ -33,7 +33,9 @@ _GNSS_COLUMNS = (
 
 def read_folder(files: Files, warnings: list[str]) -> Recording:
     """Find the one recording among `files`, at any depth that an unpacked download has."""
-    found = [name for name in files.names() if f"/{name}".endswith((f"/{_EUROC_IMU}", f"/{_UZH_IMU}"))]
+    found = [
+        name for name in files.names() if f"/{name}".endswith((f"/{_EUROC_IMU}", f"/{_UZH_IMU}"))
+    ]
     # TUM-VI repeats its IMU samples in dso/imu.txt, in a layout of its own.
     found = [name for name in found if not f"/{name}".endswith(f"/dso/{_UZH_IMU}")]
     if not found:

@@ -73,7 +73,9 @@ def file_pixels(data: Any, encoding: str = "") -> Array:
     is_cut = data.startswith(b"\xff\xd8") and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")
     is_cut |= data.startswith(b"\x89PNG") and b"IEND" not in data[-4096:]
     try:
-        pixels = None if is_cut else cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+        pixels = (
+            None if is_cut else cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
+        )
     except cv2.error:
         pixels = None
     if pixels is None:

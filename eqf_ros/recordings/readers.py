@@ -9,6 +9,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.recordings.files import Archive, Folder
 from eqf_ros.recordings.folders import read_folder
 from eqf_ros.recordings.recording import Recording
+from eqf_ros.recordings.trajectory import Trajectory, read_trajectory
 from eqf_ros.settings.root import Settings
 from eqf_ros.text import open_file
 
@@ -56,3 +57,14 @@ def open_recording(path: str | Path, settings: Settings | None = None) -> Record
         package = str(error.name).partition(".")[0]
         raise EqfError(f"reading {path} needs {package}: pip install {package}") from None
     return recording
+
+
+def read_poses(path: str | Path, warnings: list[str] | None = None) -> Trajectory:
+    """Read a file of poses, or a recording's ground truth, or else its autopilot's estimate."""
+    path = Path(path)
+    if not path.is_dir() and path.suffix.lower() not in (*READERS, *_ARCHIVES):
+        return read_trajectory(path, warnings)
+    recording = open_recording(path, Settings(filter="attitude"))  # which needs no camera
+    if poses := recording.truth or recording.autopilot:
+        return poses
+    raise EqfError(f"{path} holds no ground truth")

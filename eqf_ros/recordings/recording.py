@@ -78,7 +78,9 @@ class Recording:
         imu = in_order(imu, "IMU samples", self._tally)
         if len(imu) < 2:
             found = f"only {len(imu)} of {stored} are usable" if stored else "it has none"
-            raise EqfError(" ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings]))
+            raise EqfError(
+                " ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings])
+            )
         self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4].copy(), imu[:, 4:].copy())
         if self.mag is not None:
             mag = np.column_stack([self.mag.t, self.mag.field])

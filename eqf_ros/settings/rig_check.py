@@ -65,6 +65,8 @@ def mend_rig(settings: Settings) -> tuple[Settings, list[str]]:
                 f"camera.T_imu_cam puts the camera {baseline:.3g} m from the IMU. "
                 "If that is millimetres or centimetres, give it in metres."
             )
+    if settings.output.T_base_imu:
+        rigid_transform(np.reshape(settings.output.T_base_imu, (4, 4)), "output.T_base_imu")
     if camera.distortion_model == "equidistant" and any(camera.distortion[4:]):
         raise EqfError("camera.distortion must have 4 numbers for an equidistant lens")
     if camera.intrinsics:
@@ -83,17 +85,23 @@ def mend_rig(settings: Settings) -> tuple[Settings, list[str]]:
     return dataclasses.replace(settings, imu=imu, camera=camera), warnings
 
 
-def require_camera(camera: CameraSettings) -> None:
-    """Refuse to go on without the calibration that visual odometry needs."""
+def require_lens(camera: CameraSettings) -> None:
+    """Refuse to go on without the calibration that tracking needs."""
     if not (camera.intrinsics and camera.resolution):
         raise EqfError(
-            "the camera is not calibrated. Give a Kalibr, EuRoC or camera_info file with --calib, "
-            "or a dataset's preset with --config euroc, tumvi or uzhfpv"
+            "the camera's calibration is missing. Give a Kalibr, EuRoC or camera_info file with "
+            "--calib, or a dataset's preset with --config euroc, tumvi or uzhfpv"
         )
+
+
+def require_camera(camera: CameraSettings) -> None:
+    """Refuse to go on without the calibration that visual odometry needs."""
+    require_lens(camera)
     if not camera.T_imu_cam:
         raise EqfError(
-            "the camera's pose on the IMU is not known. Give Kalibr's camchain-imucam file with "
-            "--calib, or set camera.T_imu_cam; a guess will do with --config rough-calibration"
+            "the calibration lacks the camera's pose on the IMU. Give Kalibr's camchain-imucam "
+            "file with --calib, or set camera.T_imu_cam; a guess will do with "
+            "--config rough-calibration"
         )
 
 

@@ -10,6 +10,7 @@ from eqf_ros.settings.navigation import (
     LogSettings,
     MagnetometerSettings,
 )
+from eqf_ros.settings.outputs import OutputSettings
 from eqf_ros.settings.rig import CameraSettings, ImuSettings
 from eqf_ros.settings.schema import setting
 from eqf_ros.settings.vio import FrontEndSettings, MsceqfSettings, StartSettings
@@ -37,3 +38,4 @@ class Settings:
     ins: InsSettings = field(default_factory=InsSettings)
     attitude: AttitudeSettings = field(default_factory=AttitudeSettings)
     log: LogSettings = field(default_factory=LogSettings)
+    output: OutputSettings = field(default_factory=OutputSettings)

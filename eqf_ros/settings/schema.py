@@ -29,6 +29,11 @@ class Rule:
     choices: tuple[str, ...] = ()
     lengths: tuple[int, ...] = ()  # for tuples; empty allows any length
 
+    def __str__(self) -> str:
+        if self.choices:
+            return f"{self.doc} One of {', '.join(self.choices)}."
+        return self.doc + (f" From {self.low:g} to {self.high:g}." if self.high < math.inf else "")
+
 
 def setting(default: T, doc: str, **limits: Any) -> T:
     """Declare a field of a section. `limits` are those of `Rule`."""

@@ -9,6 +9,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.settings.rig_check import require_lens
 
 _TABLE_SIZE = 8192
 _WIDEST = {"radtan": 4.0, "equidistant": 2.6}  # tan θ, and θ in rad
@@ -45,12 +46,7 @@ class Camera:
     @classmethod
     def from_settings(cls, settings: CameraSettings) -> Camera:
         """Return the camera, or say which part of its calibration is missing."""
-        for name in ("resolution", "intrinsics"):
-            if not getattr(settings, name):
-                raise EqfError(
-                    f"the camera's calibration is missing (camera.{name} is not set): "
-                    "give a Kalibr or camera_info file with --calib, or a preset with --config"
-                )
+        require_lens(settings)
         if min(settings.intrinsics[:2]) <= 0:
             raise EqfError(f"camera.intrinsics has no positive focal length: {settings.intrinsics}")
         return cls(

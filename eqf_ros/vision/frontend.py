@@ -10,6 +10,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.samples import Image, Tracks
+from eqf_ros.settings.rig_check import check_image_size
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 from eqf_ros.vision.detector import Detector, refine_corners
@@ -33,7 +34,7 @@ class FrontEnd:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings.frontend
+        self._settings, self._calibration = settings.frontend, settings.camera
         self._camera = camera = Camera.from_settings(settings.camera)
         self._reduction = 2 if min(camera.width, camera.height) >= 360 else 1
         self._levels = max(int(np.log2(min(camera.width, camera.height) / self._reduction / 24)), 1)
@@ -49,12 +50,8 @@ class FrontEnd:
 
     def track(self, image: Image) -> Tracks:
         """Return the features in `image`. A step back in time starts all tracks afresh."""
-        camera, pixels = self._camera, image.pixels
-        if pixels.shape != (camera.height, camera.width):
-            raise EqfError(
-                f"the image is {pixels.shape[1]}x{pixels.shape[0]}, but the calibration is for "
-                f"{camera.width}x{camera.height}: calibrate at the size that the camera delivers"
-            )
+        pixels = image.pixels
+        check_image_size(pixels, self._calibration)
         small = cv2.pyrDown(pixels) if self._reduction == 2 else pixels
         small = cv2.equalizeHist(small) if self._settings.equalise else small.copy()
         if len(self._ids) and image.t > self._t:

@@ -312,11 +312,13 @@ def test_multi_state_constraint_and_placement(rng, projection):
 
     exact = views(np.zeros(size))
     found = triangulate(exact, "refined", "inverse-depth")
-    constraints = Constraints(exact, found)
+    constraints = Constraints(exact, found, 5.0)
     everything = np.arange(3)
     assert_allclose(constraints.positions(everything), points, atol=1e-6)
 
-    numerical = derivative(lambda eps: Constraints(views(eps), found).rows[:, :, -1].ravel(), size)
+    numerical = derivative(
+        lambda eps: Constraints(views(eps), found, 5.0).rows[:, :, -1].ravel(), size
+    )
     C = constraints.rows[:, :, :-1].reshape(-1, len(columns))
     assert_allclose(C, numerical[:, columns], atol=3e-4 * np.abs(C).max())
     ranks = np.linalg.matrix_rank(constraints.rows[:, :, :-1], tol=20.0)  # above the weak prior
@@ -328,7 +330,7 @@ def test_multi_state_constraint_and_placement(rng, projection):
 
     # The true points do not move, so p + D ε must stay where it is.
     slope = derivative(
-        lambda e: Constraints(views(e), found).placement(everything)[0].ravel(), size
+        lambda e: Constraints(views(e), found, 5.0).placement(everything)[0].ravel(), size
     )
     D = constraints.placement(everything)[1].reshape(9, -1)
     assert_allclose(D, -slope[:, columns], atol=1e-4 * np.abs(D).max())

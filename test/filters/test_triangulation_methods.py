@@ -32,17 +32,18 @@ def scene(distance, baseline, projection, noise=0.0):
 def test_points_are_found_in_every_direction(method, parametrisation, projection):
     for noise, tolerance in ((0.0, 1e-3), (1e-3, 0.15)):
         points, views = scene(4.0, 0.4, projection, noise)
-        constraints = Constraints(views, triangulate(views, method, parametrisation))
+        constraints = Constraints(views, triangulate(views, method, parametrisation), 4.0)
         assert_allclose(constraints.positions(np.arange(40)), points, atol=tolerance)
 
 
 @pytest.mark.parametrize("projection", ["plane", "sphere"])
 @pytest.mark.parametrize(("method", "parametrisation"), WAYS)
 @pytest.mark.parametrize(("distance", "baseline"), [(1e5, 0.3), (4.0, 0.0)])
-def test_without_parallax_only_rotation_is_constrained(
+def test_without_parallax_translation_counts_as_the_scenerys_distance_implies(
     method, parametrisation, projection, distance, baseline
 ):
     views = scene(distance, baseline, projection, 3e-4)[1]
-    constraints = Constraints(views, triangulate(views, method, parametrisation))
+    constraints = Constraints(views, triangulate(views, method, parametrisation), 100.0)
     C = constraints.compressed(np.abs(constraints.parallax) < 2)[1].reshape(-1, 6, 6)
-    assert np.abs(C[:, :, :3]).max() > 1000 and not C[:, :, 3:].any()
+    turn, shift = np.abs(C[:, :, :3]).max(), np.abs(C[:, :, 3:]).max()
+    assert turn > 1000 and shift < 2 * turn / 100.0

@@ -46,5 +46,5 @@ def test_only_a_fisheye_sees_past_90_degrees():
 
 
 def test_missing_calibration_is_named():
-    with pytest.raises(EqfError, match=r"camera\.intrinsics.*--calib"):
+    with pytest.raises(EqfError, match=r"calibration is missing.*--calib"):
         Camera.from_settings(CameraSettings(resolution=(640, 480)))

@@ -1,0 +1,21 @@
+"""`eqf run`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from eqf_ros.cli.options import input_arguments, print_summary
+from eqf_ros.evaluation.run import run
+from eqf_ros.recordings.prepare import prepare
+from eqf_ros.recordings.results import require_free
+
+
+def main(options: Namespace) -> None:
+    require_free(Path(options.out), [options.input, *options.config, *options.calib])
+    recording, settings = prepare(*input_arguments(options))
+    source = None
+    if options.ros:
+        from eqf_ros.nodes.through_ros import ThroughRos
+
+        source = ThroughRos(recording, settings, options.start, options.end)
+    summary = run(recording, settings, options.out, options.start, options.end, source)
+    print_summary(summary, options.out)

@@ -1,0 +1,41 @@
+"""`eqf simulate`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from eqf_ros.errors import EqfError
+from eqf_ros.recordings.readers import read_poses
+from eqf_ros.recordings.writers import write_recording
+from eqf_ros.settings.load import load_settings
+from eqf_ros.settings.rig_check import mend_rig
+from eqf_ros.settings.schema import entries
+from eqf_ros.simulation import paths
+from eqf_ros.simulation.flight import EPOCH, FORWARD_CAMERA, Flight
+
+
+def main(options: Namespace) -> None:
+    built_in = {key: value for key, value, _ in entries(FORWARD_CAMERA, "camera.")}
+    settings = mend_rig(load_settings(options.config, options.calib, options.set, built_in))[0]
+    path: paths.Path
+    if options.path in paths.BUILT_IN:
+        path, seconds = paths.BUILT_IN[options.path], options.seconds or 30.0
+    elif Path(options.path).exists():
+        path = recorded = paths.Recorded(read_poses(options.path))
+        seconds = min(options.seconds or recorded.seconds, recorded.seconds)
+    else:
+        names = ", ".join(paths.BUILT_IN)
+        raise EqfError(f"'{options.path}' is neither a file nor a built-in path ({names})")
+    flight = Flight(
+        path,
+        seconds,
+        options.seed,
+        EPOCH,
+        imu=settings.imu,
+        camera_rate=0.0 if options.camera == "none" else options.camera_rate,
+        camera=settings.camera,
+        images=options.camera == "images",
+        gnss_rate=options.gnss,
+        mag_rate=options.mag,
+    )
+    write_recording(flight.recording(), Path(options.out), options.format)
+    print(f"Wrote {seconds:.1f} s of simulated flight to {options.out}")

@@ -1,0 +1,127 @@
+"""What a recording holds and what looks wrong with it, found by the checks that a run makes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.camera_check import CameraCheck
+from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.estimation.units import decide_units
+from eqf_ros.recordings.prepare import require_sensors
+from eqf_ros.recordings.recording import Frame, Recording
+from eqf_ros.samples import ImuBlock, Tracks
+from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
+from eqf_ros.tally import Tally
+from eqf_ros.vision.frontend import FrontEnd
+
+_TRACKED = 16.0  # s of images
+_SAMPLED = 400  # images that are decoded beyond those, spread over the recording
+
+
+@dataclass
+class Findings:
+    """Lines of text. An error is what makes `eqf run` refuse the recording."""
+
+    streams: list[str]
+    warnings: list[str] = field(default_factory=list)
+    errors: list[str] = field(default_factory=list)
+
+
+def check(recording: Recording, settings: Settings) -> Findings:
+    """Look at every sample but the images, of which a part is decoded and tracked."""
+    findings = Findings([*_streams(recording), f"filter: {settings.filter}"])
+    try:
+        units = decide_units(recording.imu, settings, Tally(recording.warnings))
+        settings = with_values(settings, units)
+        sensors = Sensors(settings)
+        for sample in [recording.imu, recording.mag, *recording.gnss]:
+            if sample is not None:
+                sensors.push(sample)
+        findings.warnings += sensors.warnings
+        require_sensors(recording, settings)
+        if recording.camera and settings.filter in ("vio", "fused"):
+            _check_camera(recording, settings, findings)
+    except EqfError as error:
+        findings.errors.append(str(error))
+    findings.warnings[:0] = recording.warnings
+    return findings
+
+
+def _streams(recording: Recording) -> list[str]:
+    camera = recording.camera
+    streams = {"imu": recording.imu.t}
+    for name, stream in (("camera", camera), ("mag", recording.mag)):
+        if stream is not None:
+            streams[name] = stream.t
+    for antenna in sorted({fix.antenna for fix in recording.gnss}):
+        stamps = [fix.t for fix in recording.gnss if fix.antenna == antenna]
+        streams[f"gnss{antenna + 1}" if antenna else "gnss"] = np.array(stamps)
+    for name, poses in (("truth", recording.truth), ("autopilot", recording.autopilot)):
+        if poses is not None:
+            streams[name] = poses.t
+    lines = [
+        f"{'stream':10}{'samples':>9}{'Hz':>8}{'from s':>9}{'to s':>9}{'gaps':>6}{'longest s':>11}  source"
+    ]
+    for name, t in streams.items():
+        steps = np.diff(t) if len(t) > 1 else np.array([np.inf])
+        usual, since = max(float(np.median(steps)), 1e-9), t[[0, -1]] - recording.imu.t[0]
+        lines.append(
+            f"{name:10}{len(t):9}{1 / usual:8.1f}{since[0]:9.1f}{since[1]:9.1f}"
+            f"{np.sum(steps > 2.5 * usual):6}{steps.max():11.3f}  {recording.sources.get(name, '')}"
+        )
+    return lines
+
+
+def _check_camera(recording: Recording, settings: Settings, findings: Findings) -> None:
+    assert recording.camera is not None
+    camera, offset = recording.camera, settings.camera.time_offset
+    front_end, comparison, sensors = FrontEnd(settings), CameraCheck(settings), Sensors(settings)
+    start = _liveliest(recording.imu, camera.t + offset)
+    first = last = start + recording.imu.t[0] - offset
+    for sample in recording.samples(start, start + _TRACKED, offset):
+        if isinstance(sample, ImuBlock):
+            for checked in sensors.push(sample):
+                comparison.push(checked)
+        elif isinstance(sample, Tracks):
+            comparison.push(sample)
+        elif isinstance(sample, Frame):
+            last = sample.t
+            if image := sample.decode():
+                comparison.push(front_end.track(image))
+        if comparison.done:
+            break
+    if comparison.finding:
+        findings.warnings.append(comparison.finding)
+    verdict = "not compared, for lack of rotation or of features"
+    if comparison.done:
+        verdict = "disagree" if comparison.finding else "agree"
+    findings.streams.append(f"image rotation and gyro: {verdict}")
+
+    others = np.flatnonzero((camera.t < first) | (camera.t > last))
+    for frame in camera.read(others[:: len(others) // _SAMPLED + 1]):
+        if isinstance(frame, Frame):
+            frame.decode()
+    if camera.has_images and len(others) >= _SAMPLED:
+        findings.streams.append(f"images: one in {len(others) // _SAMPLED + 1} was decoded")
+
+
+def _liveliest(imu: ImuBlock, frames: Array) -> float:
+    """Return the start, in s, of the few seconds with frames in which the gyro's rates vary most."""
+    second = (imu.t - imu.t[0]).astype(int)
+    starts = np.flatnonzero(np.diff(second // 8, prepend=-1))
+    parts = np.split(imu.gyro, starts[1:])
+    smooth = [np.cumsum(part - part.mean(0), 0)[:: len(part) // 40 + 1] for part in parts]
+    # The second largest spread, for a turn about one axis does not tell the mounting.
+    spread = np.array(
+        [
+            np.linalg.svd(np.diff(a, axis=0), compute_uv=False)[1] if len(a) > 9 else 0
+            for a in smooth
+        ]
+    )
+    seen = np.searchsorted(frames, imu.t[starts] + 8) - np.searchsorted(frames, imu.t[starts])
+    return float(imu.t[starts[np.argmax(spread * seen)]] - imu.t[0])

@@ -1,0 +1,127 @@
+"""A recording through the front end, the sensors and the estimator, as fast as they go."""
+
+from __future__ import annotations
+
+import array
+import contextlib
+import math
+import queue
+import threading
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.estimator import Estimator
+from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.recordings.recording import Frame, Recording
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.settings.root import Settings
+from eqf_ros.vision.frontend import FrontEnd
+
+_BATCH = 64  # samples that are handed over at once, for each handover costs a switch of threads
+
+
+@dataclass
+class Timing:
+    """CPU seconds of each frame, by stage. The estimator's includes the samples before it."""
+
+    decoding: array.array[float] = field(default_factory=lambda: array.array("d"))
+    tracking: array.array[float] = field(default_factory=lambda: array.array("d"))
+    estimator: array.array[float] = field(default_factory=lambda: array.array("d"))
+
+
+class Replay:
+    """Iterating over it runs the recording from `start` to `end`, s after its first IMU sample.
+
+    Images are decoded and tracked on a second thread. The front end hears nothing from the filter,
+    so the result does not depend on which of the two is ahead.
+    """
+
+    def __init__(
+        self, recording: Recording, settings: Settings, start: float = 0.0, end: float = math.inf
+    ) -> None:
+        self.recording, self.settings = recording, settings
+        self.sensors, self.estimator = Sensors(settings), Estimator(settings)
+        self._samples = recording.samples(start, end, settings.camera.time_offset)
+        camera = recording.camera if settings.filter in ("vio", "fused") else None
+        self._sees = camera is not None
+        self._front_end = FrontEnd(settings) if camera and camera.has_images else None
+        self.timing = Timing()
+        self.t = float(recording.imu.t[0]) + start  # how far it has come, on the IMU's clock
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of the recording, the sensors and the estimator."""
+        return [*self.recording.warnings, *self.sensors.warnings, *self.estimator.warnings]
+
+    def __iter__(self) -> Generator[Estimate, None, None]:
+        samples, spent = self._tracked(), 0.0
+        with contextlib.closing(_ahead(samples) if self._front_end else samples) as stream:
+            for raw in stream:
+                began = time.thread_time()
+                checked: Any = [raw] if isinstance(raw, Tracks) else self.sensors.push(raw)
+                estimates = [found for sample in checked for found in self.estimator.push(sample)]
+                spent += time.thread_time() - began
+                if isinstance(raw, Tracks):
+                    self.timing.estimator.append(spent)
+                    spent = 0.0
+                elif isinstance(raw, ImuBlock):
+                    self.t = float(raw.t[-1])
+                if fault := self.estimator.fault:
+                    raise EqfError(f"the estimate cannot be trusted. {fault}")
+                yield from estimates
+
+    def _tracked(self) -> Generator[ImuBlock | MagBlock | GnssFix | Tracks, None, None]:
+        samples, timing = self._samples, self.timing
+        while True:
+            began = time.thread_time()
+            sample = next(samples, None)  # a bag's image is read here
+            if sample is None:
+                return
+            if isinstance(sample, Frame):
+                if self._front_end and (image := sample.decode()):
+                    decoded = time.thread_time()
+                    tracks = self._front_end.track(image)
+                    timing.decoding.append(decoded - began)
+                    timing.tracking.append(time.thread_time() - decoded)
+                    yield tracks
+            elif isinstance(sample, Tracks):
+                if self._sees:
+                    yield sample
+            elif isinstance(sample, ImuBlock) or self.settings.filter != "vio":
+                yield sample
+
+
+def _ahead(items: Iterator[Any]) -> Generator[Any, None, None]:
+    """Yield the items while another thread makes the next ones. Its errors are raised here."""
+    batches: queue.Queue[tuple[list[Any], BaseException | None]] = queue.Queue(2)
+    stop = threading.Event()
+
+    def produce() -> None:
+        batch: list[Any] = []
+        try:
+            while not stop.is_set():
+                batch.append(next(items))
+                if len(batch) == _BATCH:
+                    batches.put((batch, None))
+                    batch = []
+        except BaseException as end:
+            batches.put((batch, end))
+
+    thread = threading.Thread(target=produce, daemon=True)
+    thread.start()
+    try:
+        end = None
+        while end is None:
+            batch, end = batches.get()
+            yield from batch
+        if not isinstance(end, StopIteration):
+            raise end
+    finally:
+        stop.set()
+        while thread.is_alive():
+            with contextlib.suppress(queue.Empty):
+                batches.get(timeout=0.01)

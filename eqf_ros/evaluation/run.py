@@ -1,0 +1,164 @@
+"""A run from a recording to its result files, whether offline or through the nodes."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Generator
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from tqdm import tqdm
+
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.estimate import State
+from eqf_ros.evaluation.errors import score
+from eqf_ros.evaluation.replay import Replay
+from eqf_ros.recordings.recording import Recording
+from eqf_ros.recordings.results import REPORT, TRAJECTORY, Results, require_free
+from eqf_ros.recordings.states import DATUM, TIME, Row, state_row
+from eqf_ros.recordings.trajectory import Trajectory, read_trajectory
+from eqf_ros.settings.root import Settings
+from eqf_ros.text import write_text
+
+_EARLY_END = 2.0  # s
+
+
+class Source(Protocol):
+    """Whatever turns a recording into rows of states."""
+
+    @property
+    def reason(self) -> str:
+        """Why the estimator is not tracking, if it is not."""
+
+    def rows(self) -> Generator[Row, None, None]:
+        """Do the work, and yield each estimate."""
+
+    def figures(self) -> dict[str, Any]:
+        """Return what belongs in the summary: at least frames, CPU time, resets and warnings."""
+
+
+class Offline:
+    """The `Source` that does the work in this process."""
+
+    def __init__(self, replay: Replay) -> None:
+        self._replay = replay
+        self._cpu, self._count = 0.0, 0
+
+    @property
+    def reason(self) -> str:
+        return self._replay.estimator.health.reason
+
+    def rows(self) -> Generator[Row, None, None]:
+        replay, began, timed = self._replay, time.process_time(), 0
+        timing = replay.timing
+        try:
+            with contextlib.closing(iter(replay)) as estimates:
+                for estimate in estimates:
+                    row = state_row(estimate, replay.estimator.health.state is State.TRACKING)
+                    if timed < (timed := len(timing.estimator)):
+                        row["cpu_estimator [ms]"] = 1e3 * timing.estimator[-1]
+                        if timing.tracking:
+                            row["cpu_tracking [ms]"] = 1e3 * timing.tracking[timed - 1]
+                    self._count += 1
+                    yield row
+        finally:
+            self._cpu = time.process_time() - began - sum(timing.decoding)
+
+    def figures(self) -> dict[str, Any]:
+        frames = len(self._replay.timing.estimator)
+        return {
+            "frames": frames,
+            "cpu_ms_per_frame": round(1e3 * self._cpu / max(frames or self._count, 1), 3),
+            "cpu_s": round(self._cpu, 3),
+            "resets": self._replay.estimator.resets,
+            "warnings": self._replay.warnings,
+        }
+
+
+def run(
+    recording: Recording,
+    settings: Settings,
+    folder: str | Path,
+    start: float = 0.0,
+    end: float = math.inf,
+    source: Source | None = None,
+) -> dict[str, Any]:
+    """Estimate from `start` to `end`, write the result files, and return the summary.
+
+    If the run is interrupted or fails, the results so far are kept and marked as partial.
+    """
+    folder = Path(folder)
+    require_free(folder, [recording.path, settings.frontend.mask])
+    source = source or Offline(Replay(recording, settings, start, end))
+    results, t0 = Results(folder, settings), float(recording.imu.t[0])
+    end = min(end, float(recording.imu.t[-1]) - t0)
+    layout = "{percentage:3.0f}%|{bar}| {n:.0f} of {total:.0f} s [{elapsed}<{remaining}]"
+    try:
+        with (
+            tqdm(total=end - start, bar_format=layout, disable=None, leave=False) as progress,
+            contextlib.closing(source.rows()) as rows,
+        ):
+            for row in rows:
+                results.add(row)
+                progress.update(max(min(row[TIME] - t0, end) - start - progress.n, 0))
+        results.close()
+    except BaseException as failure:
+        cause = str(failure) if isinstance(failure, Exception) else "it was interrupted"
+        with contextlib.suppress(EqfError):
+            results.close()
+        with contextlib.suppress(EqfError):
+            if results.count:
+                _conclude(recording, results, source, f"These results are partial: {cause}")
+        raise
+    if not results.count:
+        notes = source.figures()["warnings"]
+        raise EqfError(" ".join([f"no pose was estimated: {source.reason}.", *notes]))
+    missed = t0 + end - results.last[TIME]
+    note = f"The last {missed:.0f} s have no pose: {source.reason}" if missed > _EARLY_END else ""
+    return _conclude(recording, results, source, note, partial=False)
+
+
+def _conclude(
+    recording: Recording, results: Results, source: Source, note: str, partial: bool = True
+) -> dict[str, Any]:
+    from eqf_ros.evaluation.report import report  # matplotlib is slow to import
+
+    t0, figures = float(recording.imu.t[0]), source.figures()
+    warnings = [*figures.pop("warnings"), *([note.rstrip(".") + "."] if note else [])]
+    summary = {
+        "filter": results.settings.filter,
+        "input": str(recording.path),
+        "partial": partial,
+        "poses": results.count,
+        "first_pose_s": round(results.first[TIME] - t0, 3),
+        "last_pose_s": round(results.last[TIME] - t0, 3),
+        **figures,
+    }
+    if results.aligned_t is not None:
+        summary["aligned_at"] = results.aligned_t
+        summary["aligned_after_s"] = round(results.aligned_t - t0, 3)
+        summary["datum"] = [results.last.get(name) for name in DATUM]
+    track = _scored_part(read_trajectory(results.folder / TRAJECTORY), results.aligned_t)
+    for key, reference in (("errors", recording.truth), ("from_autopilot", recording.autopilot)):
+        if reference is not None:
+            try:
+                errors = score(reference, track)
+            except EqfError as error:
+                warnings.append(f"Nothing was scored: {error}.")
+                continue
+            if results.settings.filter == "attitude":
+                errors = {name: errors[name] for name in ("poses", "raw_rad", "tilt_rad")}
+            summary[key] = errors
+    summary["warnings"] = warnings
+    results.summarise(summary)
+    write_text(report(recording, results.folder, summary), results.folder / REPORT)
+    return summary
+
+
+def _scored_part(track: Trajectory, aligned_t: float | None) -> Trajectory:
+    """Poses from before an alignment are in another world than those after it."""
+    kept = track.t >= (-np.inf if aligned_t is None else aligned_t - 1e-6)
+    return Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])

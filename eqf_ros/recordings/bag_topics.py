@@ -1,0 +1,86 @@
+"""Which of a bag's topics carries each stream."""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from collections.abc import Mapping
+
+from eqf_ros.errors import EqfError
+from eqf_ros.settings.inputs import InputSettings
+
+_TYPES = {
+    "imu": ("Imu",),
+    "image": ("Image", "CompressedImage"),
+    "mag": ("MagneticField",),
+    "gnss": ("NavSatFix",),
+    "gnss2": ("NavSatFix",),
+    "gnss_velocity": ("TwistStamped", "TwistWithCovarianceStamped"),
+    "truth": ("PoseStamped", "PoseWithCovarianceStamped", "Odometry", "TransformStamped"),
+}
+_TRUTH = re.compile(r"truth|vicon|vrpn|mocap|optitrack|(^|[/_])gt([/_]|$)", re.IGNORECASE)
+
+
+def choose_topics(
+    topics: Mapping[str, str], given: InputSettings, filter_name: str, warnings: list[str]
+) -> dict[str, str]:
+    """Return the topic of each stream that the bag has. `topics` gives each one's type."""
+
+    def of_type(*kinds: str) -> list[str]:
+        return sorted(topic for topic, kind in topics.items() if kind.split("/")[-1] in kinds)
+
+    def choose(stream: str, candidates: list[str]) -> str | None:
+        key, present = f"input.{stream}_topic", of_type(*_TYPES[stream])
+        if wanted := getattr(given, f"{stream}_topic"):
+            for topic in (wanted, f"/{wanted}", f"{wanted}/compressed"):
+                if topic in present:
+                    return topic
+            # A calibration file names the topics as they were when it was made.
+            if stream in ("imu", "image") and len(present) == 1:
+                warnings.append(
+                    f"The bag has no {wanted}, so its only such topic, {present[0]}, is used."
+                )
+                return present[0]
+            raise EqfError(
+                f"{key} is {wanted}, but the bag's topics of that type are: "
+                f"{', '.join(present) or 'none'}"
+            )
+        if len(candidates) > 1:
+            raise EqfError(
+                f"the bag has several topics that could be the {stream}: {', '.join(candidates)}. "
+                f"Choose one with --set {key}={candidates[0]}"
+            )
+        return candidates[0] if candidates else None
+
+    def beside(topic: str | None, *kinds: str) -> list[str]:
+        folder = posixpath.dirname((topic or "").removesuffix("/compressed"))
+        return [other for other in of_type(*kinds) if topic and posixpath.dirname(other) == folder]
+
+    chosen = {"imu": choose("imu", of_type("Imu"))}
+    if chosen["imu"] is None:
+        listed = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(topics.items())[:30])
+        raise EqfError(f"the bag has no topic of type sensor_msgs/Imu, only: {listed or 'none'}")
+    if filter_name in ("auto", "vio", "fused"):
+        images = [
+            topic
+            for topic in of_type(*_TYPES["image"])
+            if topic.removesuffix("/compressed") not in topics.keys() - {topic}
+            and not re.search(r"depth|eqf/tracks_image", topic, re.IGNORECASE)
+        ]
+        chosen["image"] = choose("image", images)
+        chosen["camera_info"] = next(iter(beside(chosen["image"], "CameraInfo")), None)
+        if chosen["image"] is None:
+            clouds = of_type("PointCloud2")
+            chosen["tracks"] = next((t for t in clouds if t.endswith("eqf/tracks")), None)
+    if filter_name not in ("auto", "vio") or not (chosen["image"] or chosen["tracks"]):
+        chosen["mag"] = choose("mag", of_type("MagneticField"))
+        fixes = [topic for topic in of_type("NavSatFix") if not topic.endswith("eqf/fix")]
+        second = [topic for topic in fixes if topic.endswith("/gnss2/fix")]
+        chosen["gnss2"] = choose("gnss2", second)
+        chosen["gnss"] = choose("gnss", [topic for topic in fixes if topic != chosen["gnss2"]])
+        velocities = beside(chosen["gnss"], *_TYPES["gnss_velocity"])
+        velocities = [t for t in velocities if "vel" in t and "cmd" not in t and "ecef" not in t]
+        chosen["gnss_velocity"] = choose("gnss_velocity", velocities)
+    truths = list(filter(_TRUTH.search, of_type(*_TYPES["truth"])))
+    chosen["truth"] = choose("truth", truths[:1])
+    return {stream: topic for stream, topic in chosen.items() if topic}

@@ -1,0 +1,150 @@
+"""ROS 1 and ROS 2 bags as recordings. No ROS is needed."""
+
+from __future__ import annotations
+
+import array
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.recordings import messages
+from eqf_ros.recordings.bag_storage import Bag
+from eqf_ros.recordings.bag_topics import choose_topics
+from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.recordings.trajectory import trajectory_from_rows
+from eqf_ros.samples import GnssFix, Tracks
+from eqf_ros.settings.calibration import calibration_values
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
+from eqf_ros.text import open_file, read_yaml
+
+CALIBRATION_FILE = "calibration.yaml"  # in a ROS 2 bag's folder, in Kalibr's form
+_MOST_EARLY = 50  # frames that are held because they were stored ahead of their turn
+
+
+def read(path: Path, settings: Settings) -> Recording:
+    """Read everything but the images, which are read again when they are needed."""
+    bag = Bag(path)
+    try:
+        contents = _Contents(bag, settings)
+    except EqfError:
+        if bag.salvaged or len(Bag(path, salvaged=True).topics) < len(bag.topics):
+            raise
+        contents = _Contents(Bag(path, salvaged=True), settings)
+    return contents.recording()
+
+
+class _Contents:
+    def __init__(self, bag: Bag, settings: Settings) -> None:
+        self._bag, self._warnings = bag, list[str]()
+        self._tally = Tally(self._warnings)
+        if bag.salvaged:
+            self._warnings.append(
+                "The bag is cut off or damaged. What could be read of it is used."
+            )
+        self._topics = choose_topics(bag.topics, settings.input, settings.filter, self._warnings)
+        self._rows: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
+        self._fixes: list[GnssFix] = []
+        self._velocities = messages.Velocities()
+        self._calibration: dict[str, Any] = {}
+        streams = {topic: stream for stream, topic in self._topics.items()}
+        for topic, data in bag.messages(streams):
+            stream = streams[topic]
+            try:
+                self._take(stream, bag.decode(topic, data))
+            except EqfError as error:
+                self._tally.add(f"Skipped {{n}} {stream} messages: {{why}}.", why=str(error))
+                if stream in ("image", "tracks"):
+                    self._rows["camera"].append(np.nan)  # frames are found by their count
+
+    def _take(self, stream: str, message: Any) -> None:
+        if stream == "imu":
+            self._rows[stream].extend(messages.imu_row(message))
+        elif stream == "mag":
+            self._rows[stream].extend(messages.mag_row(message))
+        elif stream == "truth":
+            self._rows[stream].extend(_pose_row(message))
+        elif stream in ("image", "tracks"):
+            self._rows["camera"].append(messages.stamp_of(message))
+        elif stream == "camera_info":
+            self._calibration = self._calibration or messages.camera_info(message)
+        else:
+            if stream == "gnss_velocity":
+                self._velocities.add(message)
+            else:
+                self._fixes.append(messages.gnss_fix(message, int(stream == "gnss2")))
+            if "gnss_velocity" in self._topics:  # either may have been stored first
+                self._fixes[-4:] = [
+                    (fix.antenna == 0 and self._velocities.completed(fix)) or fix
+                    for fix in self._fixes[-4:]
+                ]
+
+    def recording(self) -> Recording:
+        bag, rows, topics = self._bag, self._rows, self._topics
+        imu = messages.imu_block(np.array(rows["imu"]))
+        camera = None
+        if topic := topics.get("image") or topics.get("tracks"):
+            t = np.array(rows["camera"])
+            read_frames = functools.partial(_frames, bag, topic, t, "image" in topics)
+            camera = CameraStream(t, read_frames, "image" in topics)
+        for name, stamps in (("imu", imu.t), ("image", np.array(rows["camera"]))):
+            if len(stamps) > 1 and not stamps.any():
+                raise EqfError(
+                    f"the stamps on {topics.get(name, topic)} are zero. Its driver must put the "
+                    "time of the measurement into header.stamp"
+                )
+        if (file := bag.path / CALIBRATION_FILE).is_file():
+            content = read_yaml(open_file(file), str(file))
+            self._calibration |= calibration_values(content, str(file))
+        truth = np.reshape(rows["truth"], (-1, 8))
+        return Recording(
+            bag.path,
+            imu,
+            messages.mag_block(np.array(rows["mag"])),
+            self._fixes,
+            camera,
+            self._calibration,
+            trajectory_from_rows(truth, "the ground truth", self._tally),
+            warnings=self._warnings,
+            sources={"camera" if s in ("image", "tracks") else s: t for s, t in topics.items()},
+        )
+
+
+def _pose_row(message: Any) -> tuple[float, ...]:
+    if hasattr(message, "transform"):
+        position, q = message.transform.translation, message.transform.rotation
+    else:
+        pose = getattr(message.pose, "pose", message.pose)
+        position, q = pose.position, pose.orientation
+    return (messages.stamp_of(message), *messages.xyz(position), *messages.xyz(q), q.w)
+
+
+def _frames(
+    bag: Bag, topic: str, t: Array, are_images: bool, indices: Array
+) -> Iterator[Frame | Tracks]:
+    def load(data: bytes | None) -> Array:
+        if data is None:
+            raise EqfError(f"an image on {topic} is stored too far out of order")
+        return messages.image_pixels(bag.decode(topic, data))
+
+    stored, wanted = enumerate(bag.messages([topic])), set(indices.tolist())
+    early: dict[int, bytes] = {}
+    reached = -1
+    for index in indices.tolist():
+        if index > reached:
+            for reached, (_, data) in stored:
+                if reached == index or (reached in wanted and len(early) < _MOST_EARLY):
+                    early[reached] = data
+                if reached == index:
+                    break
+        found = early.pop(index, None)
+        if are_images:
+            yield Frame(float(t[index]), functools.partial(load, found))
+        elif found is not None:
+            yield messages.tracks_of(bag.decode(topic, found))

@@ -1,0 +1,112 @@
+"""Open a recording together with the settings to run it by, and refuse what cannot work."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.units import decide_units
+from eqf_ros.recordings.readers import open_recording
+from eqf_ros.recordings.recording import Frame, Recording
+from eqf_ros.settings.load import load_settings
+from eqf_ros.settings.rig_check import check_image_size, mend_rig, require_camera
+from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
+from eqf_ros.tally import Tally
+
+Overrides = Sequence[str] | Mapping[str, Any]
+
+
+def prepare(
+    path: str | Path,
+    configs: Sequence[str | Path] = (),
+    calibs: Sequence[str | Path] = (),
+    overrides: Overrides = (),
+) -> tuple[Recording, Settings]:
+    """Return the recording and its settings, in which the filter and the units are decided.
+
+    The arguments after `path` are those of `load_settings`.
+    """
+    recording, settings = open_with_settings(path, configs, calibs, overrides)
+    settings = with_values(
+        settings, decide_units(recording.imu, settings, Tally(recording.warnings))
+    )
+    require_sensors(recording, settings)
+    return recording, settings
+
+
+def open_with_settings(
+    path: str | Path,
+    configs: Sequence[str | Path],
+    calibs: Sequence[str | Path],
+    overrides: Overrides,
+) -> tuple[Recording, Settings]:
+    """Do what `prepare` does, but judge neither the units nor the streams."""
+    recording = open_recording(path, load_settings(configs, calibs, overrides))
+    settings, warnings = mend_rig(load_settings(configs, calibs, overrides, recording.calibration))
+    recording.warnings += warnings
+    if settings.filter == "auto":
+        locked = any(fix.locked for fix in recording.gnss)
+        chosen = "vio" if recording.camera else "ins" if locked else "attitude"
+        if recording.gnss and chosen == "attitude":
+            recording.warnings.append("No GNSS fix has a lock, so only the attitude is estimated.")
+        settings = with_values(settings, {"filter": chosen})
+    return recording, settings
+
+
+def require_sensors(recording: Recording, settings: Settings) -> None:
+    """Refuse a recording that lacks what the filter needs, or whose streams do not fit together."""
+    camera, name = recording.camera, settings.filter
+    if name == "vio" and camera is None:
+        raise EqfError(f"the vio filter needs images or tracks, and {recording.path} has none")
+    if name == "ins" and not recording.gnss:
+        raise EqfError(f"the ins filter needs GNSS fixes, and {recording.path} has none")
+    if name == "fused" and camera is None and not recording.gnss:
+        raise EqfError(f"the fused filter needs a camera or GNSS, and {recording.path} has neither")
+    if name in ("vio", "fused") and camera is not None:
+        require_camera(settings.camera)
+        _require_overlap(recording, "camera", camera.t, settings.camera.time_offset)
+        _require_image(recording, settings)
+    if name in ("ins", "fused") and recording.gnss:
+        _require_overlap(recording, "GNSS receiver", np.array([f.t for f in recording.gnss]), 0.0)
+    mag, t = recording.mag, recording.imu.t
+    if name != "vio" and mag is not None and (mag.t[0] > t[-1] or mag.t[-1] < t[0]):
+        recording.warnings.append(
+            "The magnetometer is on another clock than the IMU, and not used."
+        )
+
+
+def _require_overlap(recording: Recording, sensor: str, t: Any, offset: float) -> None:
+    imu = recording.imu.t
+    if ((t + offset >= imu[0]) & (t + offset <= imu[-1])).any():
+        return
+    if not t.any():
+        raise EqfError(f"the {sensor}'s stamps are zero. Each needs the time of its measurement")
+    cure = "Stamp both with one clock"
+    if sensor == "camera":
+        cure += f", or, if both began together, set camera.time_offset={imu[0] - t[0]:.3f}"
+    raise EqfError(
+        f"the {sensor} and the IMU are on different clocks: its stamps run from {t[0]:.3f} to "
+        f"{t[-1]:.3f} s, the IMU's from {imu[0]:.3f} to {imu[-1]:.3f} s. {cure}"
+    )
+
+
+def _require_image(recording: Recording, settings: Settings) -> None:
+    """Check the size of the first image that can be read, among a few spread over the recording."""
+    assert recording.camera is not None
+    count, problem = len(recording.camera.t), None
+    for frame in recording.camera.read(np.arange(0, count, count // 20 + 1)):
+        if not isinstance(frame, Frame):
+            return
+        try:
+            pixels = frame.load()
+        except EqfError as error:
+            problem = problem or error
+            continue
+        check_image_size(pixels, settings.camera)
+        return
+    raise EqfError(f"the images of {recording.path} cannot be read. The first: {problem}")

@@ -1,0 +1,93 @@
+"""An estimate as a row of named numbers: the rows of states.csv and of the topic eqf/state."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.lie import so3
+from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
+
+Row = dict[str, float]
+_AXES = {"intrinsics": ("fx", "fy", "cx", "cy"), "dip_declination": ("dip", "declination")}
+_FIGURE_UNITS = {
+    "gnss_position_innovation": "m",
+    "gnss_velocity_innovation": "m/s",
+    "magnetometer_innovation": "rad",
+    "gravity_innovation": "rad",
+    "pixel_noise": "px",
+}
+
+
+@functools.cache
+def columns(name: str, unit: str, size: int = 3) -> tuple[str, ...]:
+    """Return the headers of a quantity, such as `velocity_x [m/s]`."""
+    axes = _AXES.get(name.removeprefix("sigma_"), "xyz")
+    return tuple(f"{name}_{axis} [{unit}]" for axis in axes) if size > 1 else (f"{name} [{unit}]",)
+
+
+_UNITS = {
+    "attitude": "rad",
+    "velocity": "m/s",
+    "position": "m",
+    "gyro_bias": "rad/s",
+    "accel_bias": "m/s^2",
+}
+TIME = "t [s]"
+POSE = (*columns("position", "m"), *(f"quaternion_{axis} [1]" for axis in "xyzw"))
+DATUM = ("datum_latitude [deg]", "datum_longitude [deg]", "datum_height [m]")
+_MOTION = [
+    c for name in ("velocity", "gyro_bias", "accel_bias") for c in columns(name, _UNITS[name])
+]
+_SIGMAS = [c for name, unit in _UNITS.items() for c in columns(f"sigma_{name}", unit)]
+_FIXED = (TIME, *POSE, *_MOTION, *_SIGMAS, "tracking [1]")
+
+
+def state_row(estimate: Estimate, tracking: bool) -> Row:
+    """Return the row of an estimate that was given while `tracking`, or else while degraded."""
+    parts = [
+        [estimate.t],
+        estimate.position,
+        so3.quaternion_xyzw(estimate.R_world_imu),
+        estimate.velocity,
+        estimate.gyro_bias,
+        estimate.accel_bias,
+        np.sqrt(np.abs(estimate.covariance.diagonal())),
+        [tracking],
+    ]
+    names = list(_FIXED)
+    for name, value in estimate.calibration.items():
+        parts += [value.value, value.sigma]
+        size = len(value.value)
+        names += [*columns(name, value.unit, size), *columns(f"sigma_{name}", value.unit, size)]
+    if estimate.datum is not None:
+        parts.append(estimate.datum)
+        names += DATUM
+    row = dict(zip(names, np.concatenate(parts).tolist(), strict=True))  # type: ignore[arg-type]
+    for name, figure in estimate.figures.items():
+        row[f"{name} [{_FIGURE_UNITS.get(name, '1')}]"] = float(figure)
+    return row
+
+
+def calibrated(settings: Settings, row: Mapping[str, float]) -> Settings:
+    """Return the settings with the camera's calibration as it is in `row`."""
+
+    def value(name: str, unit: str, size: int) -> Any:
+        found = [row.get(column, math.nan) for column in columns(name, unit, size)]
+        return None if math.isnan(found[0]) else np.array(found)
+
+    values = {}
+    if (rotation := value("camera_rotation", "rad", 3)) is not None:
+        T_imu_cam = np.eye(4)
+        T_imu_cam[:3, :3], T_imu_cam[:3, 3] = so3.exp(rotation), value("camera_position", "m", 3)
+        values["camera.T_imu_cam"] = T_imu_cam.ravel()
+        values["camera.time_offset"] = value("time_offset", "s", 1)[0]
+    if (intrinsics := value("intrinsics", "px", 4)) is not None:
+        values["camera.intrinsics"] = intrinsics
+    return with_values(settings, values)

@@ -1,0 +1,26 @@
+"""The settings of what the nodes publish."""
+
+from dataclasses import dataclass
+
+from eqf_ros.settings.schema import Floats, setting
+
+
+@dataclass(frozen=True)
+class OutputSettings:
+    """What the nodes publish. Result files always hold the IMU's pose."""
+
+    odometry_rate: float = setting(50.0, "Rate of the predicted odometry, Hz.", low=1, high=400)
+    T_base_imu: Floats = setting(
+        (),
+        "Pose of the IMU in the base frame: a row-major 4x4 matrix, m. Empty: they coincide.",
+        lengths=(0, 16),
+    )
+    map_frame: str = setting("map", "The frame that takes the global corrections.")
+    odom_frame: str = setting("odom", "The frame in which the pose never jumps.")
+    base_frame: str = setting("base_link", "The vehicle's frame.")
+    imu_frame: str = setting("eqf_imu", "The name under which the IMU's frame is published.")
+    camera_frame: str = setting("eqf_camera", "The same for the camera's optical frame.")
+    tf: bool = setting(True, "Publish /tf and /tf_static.")
+    calibration_file: str = setting(
+        "~/.ros/eqf_calibration.yaml", "Where the service eqf/save_calibration writes."
+    )

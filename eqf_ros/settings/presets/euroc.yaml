@@ -1,0 +1,20 @@
+# The rig of the EuRoC MAV dataset (Burri et al., IJRR 2016): its left camera and its IMU.
+format: 1
+input:
+  imu_topic: /imu0
+  image_topic: /cam0/image_raw
+imu:
+  gyroscope_noise_density: 1.6968e-4
+  gyroscope_random_walk: 1.9393e-5
+  accelerometer_noise_density: 2.0e-3
+  accelerometer_random_walk: 3.0e-3
+camera:
+  resolution: [752, 480]
+  intrinsics: [458.654, 457.296, 367.215, 248.375]
+  distortion_model: radtan
+  distortion: [-0.28340811, 0.07395907, 0.00019359, 1.76187114e-5]
+  T_imu_cam:
+    - [0.0148655429818, -0.999880929698, 0.00414029679422, -0.0216401454975]
+    - [0.999557249008, 0.0149672133247, 0.025715529948, -0.064676986768]
+    - [-0.0257744366974, 0.00375618835797, 0.999660727178, 0.00981073058949]
+    - [0, 0, 0, 1]

@@ -1,0 +1,170 @@
+"""A simulated flight over a round Earth, as a recording with any of the sensors."""
+
+from __future__ import annotations
+
+import functools
+import pathlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from eqf_ros.arrays import Array
+from eqf_ros.estimation import geodesy
+from eqf_ros.lie import se3, so3
+from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.recordings.trajectory import Trajectory
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.settings.rig import CameraSettings, ImuSettings
+from eqf_ros.settings.schema import entries
+from eqf_ros.simulation.imu import imu_errors
+from eqf_ros.simulation.paths import ROOM, Path, Triple
+from eqf_ros.simulation.room import Room
+from eqf_ros.vision.camera import Camera
+
+DATUM = np.array([46.6, 14.3, 450.0])
+EPOCH = 1.75e9  # s of Unix time, in 2025, at which the World Magnetic Model gives about FIELD
+FIELD = np.array([1.8e-6, 21.8e-6, -43.4e-6])  # T, ENU
+FORWARD_CAMERA = CameraSettings(
+    resolution=(752, 480),
+    intrinsics=(460.0, 460.0, 376.0, 240.0),
+    distortion=(-0.28, 0.07, 0.0, 0.0),
+    T_imu_cam=(0, 0, 1, 0.08, -1, 0, 0, 0.02, 0, -1, 0, -0.03, 0, 0, 0, 1),
+)
+_CENTRE = np.array([0.0, 0.0, -6.389e6])  # of the Earth's curvature towards the east of DATUM
+_STEP = 2e-3  # s, of the numerical derivatives
+_TRACK_LIFE = 3.0  # s on average, if the point stays in view
+_MAGNETOMETER_NOISE = 0.5e-6  # T
+
+
+@dataclass(frozen=True)
+class Flight:
+    """What to simulate. A rate of zero leaves a sensor out. The same seed gives the same data."""
+
+    path: Path = ROOM
+    seconds: float = 30.0
+    seed: int = 0
+    epoch: float = 0.0  # s, the first stamp
+    imu_rate: float = 200.0
+    imu: ImuSettings = field(default_factory=ImuSettings)
+    bias_sigma: tuple[float, float] = (0.003, 0.1)  # rad/s and m/s²
+    vibration: float = 0.0  # m/s²
+    camera_rate: float = 20.0
+    camera: CameraSettings = FORWARD_CAMERA
+    images: bool = False  # rendered images in place of tracks
+    features: int = 100
+    pixel_noise: float = 0.5
+    scenery: tuple[float, float] = (3.0, 8.0)  # m at which the points of new tracks lie
+    gnss_rate: float = 0.0
+    gnss_sigma: float = 0.3  # m
+    velocity_sigma: Triple = (0.1, 0.1, 0.1)  # m/s; NaN: not measured
+    gnss_delay: float = 0.0  # s
+    lever_arms: tuple[Triple, ...] = ((0.0, 0.0, 0.0),)  # m
+    mag_rate: float = 0.0
+    mag_rotation: Triple = (0.0, 0.0, 0.0)  # roll, pitch and yaw in degrees
+
+    @property
+    def R_imu_mag(self) -> Array:
+        """The magnetometer's rotation (3, 3)."""
+        return Rotation.from_euler("xyz", self.mag_rotation, degrees=True).as_matrix()
+
+    def recording(self) -> Recording:
+        """Return the data, with the truth and the calibration of the camera and the IMU."""
+        t = self._times(self.imu_rate)
+        R, position, _ = self._pose(t)
+        truth = Trajectory(self.epoch + t, position, so3.quaternion_xyzw(R), self._velocity(t))
+        readings = self.ideal_imu() + self.errors()[1]
+        calibration: dict[str, Any] = {key: value for key, value, _ in entries(self.imu, "imu.")}
+        if self.camera_rate:
+            calibration |= {key: value for key, value, _ in entries(self.camera, "camera.")}
+        return Recording(
+            pathlib.Path("simulated flight"),
+            ImuBlock(truth.t, readings[:, :3], readings[:, 3:]),
+            self._magnetometer() if self.mag_rate else None,
+            list(self._fixes()) if self.gnss_rate else [],
+            self._camera_stream() if self.camera_rate else None,
+            calibration,
+            truth,
+        )
+
+    def ideal_imu(self) -> Array:
+        """Return what a perfect gyro and accelerometer read (n, 6)."""
+        t = self._times(self.imu_rate)
+        (R0, p0, _), (R, p, level), (R1, p1, _) = (self._pose(t + d) for d in (-_STEP, 0, _STEP))
+        force = (p1 - 2 * p + p0) / _STEP**2 + self.imu.gravity * level[:, :, 2]
+        gyro = so3.log(so3.inverse(R0) @ R1) / (2 * _STEP)
+        return np.hstack([gyro, np.einsum("nji,nj->ni", R, force)])
+
+    def errors(self) -> tuple[Array, Array]:
+        """Return the IMU's biases (n, 6) and its whole errors (n, 6)."""
+        t, sigma = self._times(self.imu_rate), np.array(self.bias_sigma)
+        return imu_errors(t, self.imu, sigma, self.vibration, self._rng(0))
+
+    def _rng(self, sensor: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, sensor])
+
+    def _times(self, rate: float) -> Array:
+        return np.arange(round(self.seconds * rate)) / rate
+
+    def _pose(self, t: Array) -> tuple[Array, Array, Array]:
+        """Return R_world_imu, the position, and the frame of the local vertical."""
+        R, p = self.path(t)
+        p = p + np.outer(p[:, 0] ** 2 + p[:, 1] ** 2, [0, 0, 0.5 / _CENTRE[2]])
+        up = (p - _CENTRE) / np.linalg.norm(p - _CENTRE, axis=1, keepdims=True)
+        level = so3.between(np.broadcast_to([0.0, 0.0, 1.0], up.shape), up)
+        return level @ R, p, level
+
+    def _velocity(self, t: Array, arm: Triple = (0.0, 0.0, 0.0)) -> Array:
+        (R0, p0, _), (R1, p1, _) = self._pose(t - _STEP), self._pose(t + _STEP)
+        return (p1 - p0 + (R1 - R0) @ arm) / (2 * _STEP)
+
+    def _magnetometer(self) -> MagBlock:
+        t = self._times(self.mag_rate)
+        R, _, level = self._pose(t)
+        ideal = np.einsum("nji,nj->ni", R @ self.R_imu_mag, level @ FIELD)
+        return MagBlock(self.epoch + t, self._rng(1).normal(ideal, _MAGNETOMETER_NOISE))
+
+    def _fixes(self) -> Iterator[GnssFix]:
+        t, rng = self._times(self.gnss_rate), self._rng(2)
+        (R, p, _), sigma = self._pose(t), np.array(self.velocity_sigma)
+        covariance, stamps = self.gnss_sigma**2 * np.eye(3), self.epoch + t + self.gnss_delay
+        for antenna, arm in enumerate(self.lever_arms):
+            positions = rng.normal(p + R @ arm, self.gnss_sigma)
+            for stamp, position, v in zip(stamps, positions, self._velocity(t, arm), strict=True):
+                place = geodesy.to_geodetic(position, DATUM)
+                v = geodesy.R_datum_local(place, DATUM).T @ v + sigma * rng.normal(size=3)
+                yield GnssFix(float(stamp), antenna, place, covariance, v, sigma)
+
+    def _camera_stream(self) -> CameraStream:
+        t, camera = self._times(self.camera_rate), Camera.from_settings(self.camera)
+        T_world_cam = se3.pose(*self._pose(t)[:2]) @ np.reshape(self.camera.T_imu_cam, (4, 4))
+        stamps = self.epoch + t - self.camera.time_offset
+        if not self.images:
+            return CameraStream.of_tracks(list(self._tracks(camera, stamps, T_world_cam)))
+        eyes = T_world_cam[:, :3, 3]
+        margin = max(self.scenery[0], 0.25 * float(np.ptp(eyes, axis=0).max()))
+        low, high = eyes.min(0) - margin * np.array([1, 1, 0.5]), eyes.max(0) + margin
+        room = Room(camera, low, high, 2 * margin / camera.focal, self.seed)
+
+        def read(indices: Array) -> Iterator[Frame]:
+            for i in indices.tolist():
+                yield Frame(float(stamps[i]), functools.partial(room.render, T_world_cam[i], i))
+
+        return CameraStream(stamps, read)
+
+    def _tracks(self, camera: Camera, stamps: Array, T_world_cam: Array) -> Iterator[Tracks]:
+        """Each lost track is replaced by a new point, somewhere in view."""
+        rng, n = self._rng(3), self.features
+        points, ids, lost = np.zeros((n, 3)), np.zeros(n, np.int64), np.ones(n, bool)
+        for t, T in zip(stamps.tolist(), T_world_cam, strict=True):
+            R, eye, count = T[:3, :3], T[:3, 3], ids.max()
+            lost |= ~camera.sees((points - eye) @ R)
+            rays = camera.bearings(rng.random((lost.sum(), 2)) * (camera.width, camera.height))
+            points[lost] = eye + rng.uniform(*self.scenery, (len(rays), 1)) * rays @ R.T
+            ids[lost] = count + 1 + np.arange(len(rays))
+            order = np.argsort(ids)
+            uv = rng.normal(camera.project((points[order] - eye) @ R), self.pixel_noise)
+            yield Tracks(t, ids[order], uv)
+            lost = rng.random(n) < 1 / (_TRACK_LIFE * self.camera_rate)

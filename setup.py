@@ -1,0 +1,57 @@
+from glob import glob
+
+from setuptools import find_packages, setup
+
+NAME = "eqf_ros"
+
+setup(
+    name=NAME,
+    version="0.1.0",
+    description="Equivariant filters for camera, IMU, GNSS and magnetometer, as ROS 2 nodes",
+    license="Apache-2.0",
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed", "settings/presets/*.yaml"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/launch", glob("launch/*.launch.py")),
+        (f"share/{NAME}/config", glob("config/*")),
+    ],
+    # No lower bound is above what ROS 2 Humble ships.
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "opencv-python-headless>=4.5",
+        "PyYAML>=5.4",
+        "pymap3d>=2.5",
+        "pygeomag>=1.1",
+        "rosbags>=0.11.9",
+        "pymavlink>=2.4",
+        "pyulog>=1.0",
+        "matplotlib>=3.5",
+        "tqdm",
+        "joblib>=1.4",
+    ],
+    extras_require={
+        "dask": ["distributed"],
+        "test": [
+            "pytest",
+            "pytest-xdist",
+            "hypothesis",
+            "evo",
+            "ruff",
+            "mypy",
+            "types-PyYAML",
+            "distributed",
+        ],
+    },
+    entry_points={
+        "console_scripts": [
+            "eqf = eqf_ros.cli.main:main",
+            "frontend_node = eqf_ros.nodes.frontend_node:main",
+            "sensors_node = eqf_ros.nodes.sensors_node:main",
+            "estimator_node = eqf_ros.nodes.estimator_node:main",
+        ]
+    },
+)
