@@ -14,7 +14,7 @@ def main(options: Namespace) -> None:
     if options.play:
         from eqf_ros.nodes.player import play
 
-        play(recording, settings)
+        play(recording, settings, ros_args=options.ros_args)
         return
     from eqf_ros.evaluation.run import run
 

@@ -19,7 +19,9 @@ _ROS = ("rclpy", "tf2_msgs", "cv_bridge", "sensor_msgs", "builtin_interfaces", "
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a verb. The status is 0, 2 for bad input, or 130 after an interruption."""
-    options = _parser().parse_args(arguments)
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    cut = words.index("--ros-args") if "--ros-args" in words else len(words)  # for playing
+    options = _parser().parse_args(words[:cut], argparse.Namespace(ros_args=tuple(words[cut:])))
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         # A verb's libraries are imported only when it runs.

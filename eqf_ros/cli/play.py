@@ -10,6 +10,7 @@ from eqf_ros.recordings.prepare import open_with_settings
 
 def main(options: Namespace) -> None:
     recording, settings = open_with_settings(*input_arguments(options))
-    play(recording, settings, options.start, options.end, options.rate, options.loop, options.wait)
+    pace = options.rate, options.loop, options.wait
+    play(recording, settings, options.start, options.end, *pace, options.ros_args)
     for warning in recording.warnings:
         print(f"warning: {warning}", file=sys.stderr)

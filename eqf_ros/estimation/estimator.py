@@ -26,6 +26,7 @@ _FILTERS: dict[str, Callable[[Settings], Filter]] = {
     "fused": FusedEstimator,
 }
 _LEAP = 30.0  # s of silence after which nothing of the old state is worth keeping
+_LONGEST_LEAD = 1.0  # s of a frame over the IMU
 
 
 class Estimator:
@@ -71,7 +72,8 @@ class Estimator:
         elif isinstance(sample, LocalFix):
             sample = self._in_first_datum(sample)
         elif isinstance(sample, Tracks):
-            if abs(sample.t + self._settings.camera.time_offset - self._imu_t) > _LEAP:
+            lead = sample.t + self._settings.camera.time_offset - self._imu_t
+            if lead > _LONGEST_LEAD or lead < -_LEAP:
                 return self._on_another_clock(sample)
             sample = _finite(sample)
         if self.fault:

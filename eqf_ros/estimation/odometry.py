@@ -84,9 +84,9 @@ class Predictor:
         total = odometry.pose_covariance.sum() + odometry.twist.sum() + odometry.position.sum()
         return odometry if np.isfinite(total) else None
 
-    def in_map(self, estimate: Estimate) -> Odometry:
-        """Return a corrected estimate for the base frame, in `map`."""
-        return self._for_base(estimate, np.eye(4))
+    def corrected(self, estimate: Estimate, in_map: bool) -> Odometry:
+        """Return an estimate for the base frame at its own time, in `map` or in `odom`."""
+        return self._for_base(estimate, np.eye(4) if in_map else estimate.T_map_odom)
 
     def _for_base(self, estimate: Estimate, T_map_world: Array) -> Odometry:
         R_world_map, R = T_map_world[:3, :3].T, estimate.R_world_imu

@@ -5,10 +5,8 @@ from __future__ import annotations
 import array
 import contextlib
 import math
-import queue
-import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,9 +17,8 @@ from eqf_ros.estimation.sensors import Sensors
 from eqf_ros.recordings.recording import Frame, Recording
 from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
 from eqf_ros.settings.root import Settings
+from eqf_ros.threads import ahead
 from eqf_ros.vision.frontend import FrontEnd
-
-_BATCH = 64  # samples that are handed over at once, for each handover costs a switch of threads
 
 
 @dataclass
@@ -59,7 +56,7 @@ class Replay:
 
     def __iter__(self) -> Generator[Estimate, None, None]:
         samples, spent = self._tracked(), 0.0
-        with contextlib.closing(_ahead(samples) if self._front_end else samples) as stream:
+        with contextlib.closing(ahead(samples) if self._front_end else samples) as stream:
             for raw in stream:
                 began = time.thread_time()
                 checked: Any = [raw] if isinstance(raw, Tracks) else self.sensors.push(raw)
@@ -93,35 +90,3 @@ class Replay:
                     yield sample
             elif isinstance(sample, ImuBlock) or self.settings.filter != "vio":
                 yield sample
-
-
-def _ahead(items: Iterator[Any]) -> Generator[Any, None, None]:
-    """Yield the items while another thread makes the next ones. Its errors are raised here."""
-    batches: queue.Queue[tuple[list[Any], BaseException | None]] = queue.Queue(2)
-    stop = threading.Event()
-
-    def produce() -> None:
-        batch: list[Any] = []
-        try:
-            while not stop.is_set():
-                batch.append(next(items))
-                if len(batch) == _BATCH:
-                    batches.put((batch, None))
-                    batch = []
-        except BaseException as end:
-            batches.put((batch, end))
-
-    thread = threading.Thread(target=produce, daemon=True)
-    thread.start()
-    try:
-        end = None
-        while end is None:
-            batch, end = batches.get()
-            yield from batch
-        if not isinstance(end, StopIteration):
-            raise end
-    finally:
-        stop.set()
-        while thread.is_alive():
-            with contextlib.suppress(queue.Empty):
-                batches.get(timeout=0.01)

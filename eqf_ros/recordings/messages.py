@@ -1,4 +1,4 @@
-"""ROS sensor messages as samples. Only their fields are read, so bags and live topics share this."""
+"""ROS sensor messages as samples. Only their fields are read, so bags and topics share this."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from eqf_ros.settings.calibration import camera_info_values
 
 TRACK_COLUMNS = ("id", "u", "v")
 MOST_TRACKS_PER_FRAME = 5000
-_FLOAT64 = 8  # PointField's name for it
+FLOAT64 = 8  # PointField's name for it
 _SAME_EPOCH = 0.05  # s between a fix and its velocity
 _UNKNOWN = np.full(3, np.nan)
 
@@ -122,7 +122,7 @@ def camera_info(message: Any) -> dict[str, Any]:
 def table_of(cloud: Any, columns: Sequence[str]) -> Array:
     """Return the rows of a PointCloud2 that consists of exactly these float64 fields."""
     fields = [(field.name, field.datatype) for field in cloud.fields]
-    if fields != [(name, _FLOAT64) for name in columns] or len(cloud.data) % (8 * len(columns)):
+    if fields != [(name, FLOAT64) for name in columns] or len(cloud.data) % (8 * len(columns)):
         raise EqfError(f"expected a PointCloud2 with the float64 fields {', '.join(columns)}")
     return np.frombuffer(cloud.data, "<f8").reshape(-1, len(columns))
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.recordings.messages import TRACK_COLUMNS, split_stamp
+from eqf_ros.recordings.messages import FLOAT64, TRACK_COLUMNS, split_stamp
 from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample
+from eqf_ros.settings.rig import CameraSettings
 
 Fields = dict[str, Any]
 TOPICS = {
@@ -22,6 +23,7 @@ TOPICS = {
     "eqf/tracks": "sensor_msgs/msg/PointCloud2",
     "groundtruth": "geometry_msgs/msg/PoseStamped",
 }
+_FLOAT32 = 7
 _NO_ORIENTATION = np.array([-1.0, *[0.0] * 8])
 
 
@@ -52,22 +54,51 @@ def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
         fields = {**size, "encoding": "mono8", "data": sample.pixels.ravel()}
         yield _stamped(sample.t, "image", "camera", fields)
     else:
-        rows = np.column_stack([sample.ids, sample.uv])
+        rows = np.column_stack([sample.ids, sample.uv]).astype(float)
         yield _stamped(sample.t, "eqf/tracks", "camera", table(rows, TRACK_COLUMNS))
 
 
 def table(rows: Array, columns: Sequence[str]) -> Fields:
-    """Return a PointCloud2, without its header, that holds rows of float64 values."""
+    """Return a PointCloud2, without its header, that holds rows of float64 or float32 values."""
+    size, kind = (4, _FLOAT32) if rows.dtype == np.float32 else (8, FLOAT64)
     return {
         "height": 1,
         "width": len(rows),
         "fields": [
-            {"name": name, "offset": 8 * i, "datatype": 8, "count": 1}
+            {"name": name, "offset": size * i, "datatype": kind, "count": 1}
             for i, name in enumerate(columns)
         ],
-        "point_step": 8 * len(columns),
-        "row_step": 8 * rows.size,
-        "data": np.ascontiguousarray(rows, "<f8").ravel().view(np.uint8),
+        "point_step": size * len(columns),
+        "row_step": size * rows.size,
+        "data": np.ascontiguousarray(rows, f"<f{size}").ravel().view(np.uint8),
+    }
+
+
+def nav_sat_fix(geodetic: Array, covariance: Array, locked: bool) -> Fields:
+    """Return a NavSatFix without its header."""
+    known = np.isfinite(covariance).all()
+    return {
+        **dict(zip(("latitude", "longitude", "altitude"), geodetic.tolist(), strict=True)),
+        "status": {"status": 0 if locked else -1},
+        "position_covariance": covariance.ravel() if known else np.zeros(9),
+        "position_covariance_type": 3 if known else 0,
+    }
+
+
+def camera_info(camera: CameraSettings) -> Fields:
+    """Return a CameraInfo without its header, or nothing if the lens is not known."""
+    if not (camera.intrinsics and camera.resolution):
+        return {}
+    (fx, fy, cx, cy), fisheye = camera.intrinsics, camera.distortion_model == "equidistant"
+    K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
+    return {
+        "width": int(camera.resolution[0]),
+        "height": int(camera.resolution[1]),
+        "distortion_model": "equidistant" if fisheye else "plumb_bob",
+        "d": [*camera.distortion, 0.0][: 4 if fisheye else 5],
+        "k": K.ravel(),
+        "r": np.eye(3).ravel(),
+        "p": np.column_stack([K, np.zeros(3)]).ravel(),
     }
 
 
@@ -81,11 +112,5 @@ def _fix_messages(fix: GnssFix) -> Iterator[tuple[float, str, Fields]]:
         twist = {"linear": vector(np.nan_to_num(fix.velocity))}
         fields = {"twist": {"twist": twist, "covariance": np.diag(variance).ravel()}}
         yield _stamped(fix.t, "gnss/velocity", "map", fields)
-    known = np.isfinite(fix.covariance).all()
-    place: Fields = dict(
-        zip(("latitude", "longitude", "altitude"), fix.geodetic.tolist(), strict=True)
-    )
-    place["status"] = {"status": 0 if fix.locked else -1}
-    place["position_covariance"] = fix.covariance.ravel() if known else np.zeros(9)
-    place["position_covariance_type"] = 3 if known else 0
+    place = nav_sat_fix(fix.geodetic, fix.covariance, fix.locked)
     yield _stamped(fix.t, "gnss2/fix" if fix.antenna else "gnss/fix", "antenna", place)

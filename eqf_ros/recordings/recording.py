@@ -16,7 +16,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.stamps import in_order
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, Tracks
+from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample, Tracks
 from eqf_ros.tally import Tally
 
 LONGEST_BLOCK_S = 0.05
@@ -109,6 +109,14 @@ class Recording:
                 f"the recording lasts {t[-1] - t[0]:.1f} s"
             )
         return self._interleave(int(first), int(stop), time_offset)
+
+    def decoded(
+        self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
+    ) -> Iterator[RawSample]:
+        """Yield the same with each image decoded, or left out if it cannot be."""
+        for sample in self.samples(start, end, time_offset):
+            if (raw := sample.decode() if isinstance(sample, Frame) else sample) is not None:
+                yield raw
 
     def _interleave(
         self, at: int, stop: int, time_offset: float

@@ -1,4 +1,4 @@
-"""The result files of a run. They are written as it goes, so whatever ends it leaves them usable."""
+"""The result files of a run, written as it goes, so that whatever ends it leaves them usable."""
 
 from __future__ import annotations
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,8 +13,8 @@ import numpy as np
 from eqf_ros.errors import EqfError
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import split_stamp
-from eqf_ros.recordings.recording import Frame, Recording
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample
+from eqf_ros.recordings.recording import Recording
+from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock
 from eqf_ros.settings.calibration import write_kalibr
 from eqf_ros.settings.load import load_settings
 from eqf_ros.text import writing
@@ -51,12 +51,6 @@ def write_recording(recording: Recording, path: Path, form: str = "folder") -> N
     write_kalibr(load_settings(recorded=recording.calibration), path / name)
 
 
-def _decoded(recording: Recording) -> Iterator[RawSample]:
-    for sample in recording.samples():
-        if (raw := sample.decode() if isinstance(sample, Frame) else sample) is not None:
-            yield raw
-
-
 def _write_folder(recording: Recording, root: Path) -> None:
     files: dict[str, IO[str]] = {}
     with contextlib.ExitStack() as stack:
@@ -68,7 +62,7 @@ def _write_folder(recording: Recording, root: Path) -> None:
                 files[name].write(f"#timestamp [ns],{_HEADERS[name]}\n")
             files[name].write(",".join(map(str, [_nanoseconds(t), *values])) + "\n")
 
-        for sample in _decoded(recording):
+        for sample in recording.decoded():
             if isinstance(sample, ImuBlock):
                 for t, row in zip(sample.t, np.hstack([sample.gyro, sample.accel]), strict=True):
                     write("imu0/data.csv", t, row.tolist())
@@ -106,7 +100,7 @@ def _write_bag(recording: Recording, path: Path, storage: str) -> None:
             data = types.serialize_cdr(bag_message(types, kind, fields), kind)
             writer.write(connections[topic], _nanoseconds(t), data)
 
-        for sample in _decoded(recording):
+        for sample in recording.decoded():
             for message in outgoing.messages_of(sample):
                 write(*message)
         if truth := recording.truth:

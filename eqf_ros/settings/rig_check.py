@@ -97,6 +97,11 @@ def require_lens(camera: CameraSettings) -> None:
 def require_camera(camera: CameraSettings) -> None:
     """Refuse to go on without the calibration that visual odometry needs."""
     require_lens(camera)
+    require_camera_pose(camera)
+
+
+def require_camera_pose(camera: CameraSettings) -> None:
+    """Refuse to go on without the part of it that no CameraInfo gives."""
     if not camera.T_imu_cam:
         raise EqfError(
             "the calibration lacks the camera's pose on the IMU. Give Kalibr's camchain-imucam "

@@ -1,0 +1,163 @@
+"""What the three nodes share: settings, the loop, the log, /diagnostics and a clean exit."""
+
+from __future__ import annotations
+
+import gc
+import math
+import re
+import signal
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import rclpy
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+from sensor_msgs.msg import CameraInfo
+
+from eqf_ros.errors import EqfError
+from eqf_ros.nodes.inbox import Inbox
+from eqf_ros.nodes.parameters import declare_settings
+from eqf_ros.recordings.messages import camera_info
+from eqf_ros.settings.schema import with_values
+
+_SERVICE_PERIOD = 0.1  # s
+_REPEAT = 30.0  # s after which a lasting trouble is logged again
+_ERROR_LIFE = 3.0  # s
+
+
+class EqfNode(Node):
+    """A node that calls `step` every `period` seconds of the wall clock."""
+
+    period = 0.005
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name, automatically_declare_parameters_from_overrides=True)
+        self.settings, self._settings_warnings = declare_settings(self)
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._camera_info: Inbox | None = None
+        self._logged: dict[str, float] = {}
+        self._counts: dict[str, int] = {}
+        self._reported = time.monotonic()
+        self._error, self._error_time = "", -math.inf
+        self._rates: dict[str, Any] = {}
+
+    def step(self) -> None:
+        """Take what has come, and publish what follows from it."""
+        raise NotImplementedError
+
+    def inboxes(self) -> dict[Inbox, bool]:
+        """Return each input, and whether it is needed. Others are missed only once heard."""
+        raise NotImplementedError
+
+    def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
+        """Return the level, the message, the figures and the warnings for /diagnostics."""
+        raise NotImplementedError
+
+    def has_lens(self) -> bool:
+        """Tell whether the camera is calibrated. If no file gave that, take it from camera_info."""
+        if self.settings.camera.intrinsics:
+            return True
+        self._camera_info = self._camera_info or Inbox(self, "camera_info", CameraInfo, 1)
+        for message in self._camera_info.take():
+            self.settings = with_values(self.settings, camera_info(message))
+            self._camera_info.close()
+            self._camera_info = None
+        return bool(self.settings.camera.intrinsics)
+
+    def guarded_step(self) -> None:
+        """Bad input must not end a node in flight. It is logged, and shown in /diagnostics."""
+        try:
+            self.step()
+        except EqfError as error:
+            self._error, self._error_time = str(error), time.monotonic()
+            self.log(self._error)
+        if time.monotonic() - self._reported >= 1.0:
+            self._measure_rates()
+            self.report()
+
+    def log(self, text: str, repeat: float = _REPEAT) -> None:
+        """Warn, unless the same was said lately, whatever its numbers."""
+        kind, now = re.sub(r"-?\b[\d.]+", "", text), time.monotonic()
+        if now - self._logged.get(kind, -math.inf) >= repeat:
+            self._logged[kind] = now
+            self.get_logger().warning(text)
+
+    def report(self) -> None:
+        """Publish the status, and log what is new in it."""
+        level, message, figures, warnings = self.status()
+        warnings = [*self._settings_warnings, *warnings]
+        for warning in warnings:
+            self.log(warning, repeat=1e9)
+        troubles = self._silences()
+        if time.monotonic() - self._error_time < _ERROR_LIFE:
+            level, troubles = DiagnosticStatus.ERROR, [self._error, *troubles]
+        elif troubles:
+            level = max(level, DiagnosticStatus.WARN)
+        values = figures | self._rates | {f"warning_{i}": text for i, text in enumerate(warnings)}
+        status = DiagnosticStatus(
+            level=level,
+            name=self.get_fully_qualified_name(),
+            message="; ".join([message, *troubles]),
+            hardware_id="eqf_ros",
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+        array = DiagnosticArray(status=[status])
+        array.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(array)
+
+    def _measure_rates(self) -> None:
+        now = time.monotonic()
+        for inbox in self.inboxes():
+            new = inbox.count - self._counts.get(inbox.topic, 0)
+            self._rates[f"{inbox.topic} Hz"] = round(new / (now - self._reported), 1)
+            self._counts[inbox.topic] = inbox.count
+        self._reported = now
+
+    def _silences(self) -> list[str]:
+        inboxes = self.inboxes() | ({self._camera_info: True} if self._camera_info else {})
+        silences = []
+        for inbox, needed in inboxes.items():
+            if inbox.silent and (needed or inbox.count):
+                offered = self.get_publishers_info_by_topic(inbox.topic)
+                why = (
+                    f"it has a publisher of {offered[0].topic_type}"
+                    if offered
+                    else "it has no publisher"
+                )
+                silences.append(f"nothing arrives on {inbox.topic}: {why}")
+                self.log(silences[-1])
+        return silences
+
+
+def spin(make_node: Callable[[], EqfNode]) -> int:
+    """Run a node until SIGINT or SIGTERM, however often they come. Return the exit status."""
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda number, frame: signals.append(number))
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node, executor = make_node(), SingleThreadedExecutor()
+        executor.add_node(node)
+        gc.freeze()  # a full collection of all that was imported would stall the node
+        due = served = time.monotonic()
+        while not signals:
+            node.guarded_step()
+            now = time.monotonic()
+            if now - served > _SERVICE_PERIOD:
+                served = now
+                executor.spin_once(timeout_sec=0)
+            due = max(due + node.period, now - node.period)
+            time.sleep(max(due - time.monotonic(), 0.0))
+        node.destroy_node()
+    except EqfError as error:
+        print(f"eqf: error: {error}", file=sys.stderr)
+        return 2
+    finally:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, signal.SIG_IGN)  # Python puts its own handlers back as it ends
+        rclpy.shutdown()
+    return 0

@@ -1,0 +1,214 @@
+"""estimator_node: tracks and checked samples in; odometry, TF and health out."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+
+from eqf_ros.errors import EqfError
+from eqf_ros.estimation.estimate import Estimate, Health, State
+from eqf_ros.estimation.estimator import Estimator
+from eqf_ros.estimation.odometry import Predictor, mounting
+from eqf_ros.nodes import wire
+from eqf_ros.nodes.base import EqfNode, spin
+from eqf_ros.nodes.inbox import Inbox
+from eqf_ros.nodes.parameters import listed
+from eqf_ros.nodes.publishing import Outputs
+from eqf_ros.recordings.messages import imu_block, mag_block, table_of, tracks_of
+from eqf_ros.recordings.states import calibrated, state_row
+from eqf_ros.samples import ImuBlock, Sample
+from eqf_ros.settings.calibration import write_kalibr
+from eqf_ros.settings.rig_check import require_camera_pose
+from eqf_ros.text import writing
+
+_LEVELS = {
+    State.WAITING: DiagnosticStatus.WARN,
+    State.TRACKING: DiagnosticStatus.OK,
+    State.DEGRADED: DiagnosticStatus.WARN,
+    State.LOST: DiagnosticStatus.ERROR,
+}
+_PATIENCE = 5.0  # s of IMU samples for which a sensor that may not exist is awaited
+_STALE = 0.1  # s; odometry that a backlog has made this old is not sent
+_IMU_SILENCE = 0.5  # s
+
+
+class EstimatorNode(EqfNode):
+    """Publishes odometry only while the filter is tracking or degraded."""
+
+    def __init__(self) -> None:
+        super().__init__("estimator_node")
+        if self.settings.filter == "vio":
+            require_camera_pose(self.settings.camera)
+        self._in = {
+            name: Inbox(self, f"eqf/{name}", PointCloud2, depth, reliable=True)
+            for name, depth in {
+                "tracks": 10,
+                **dict.fromkeys(("imu", "mag", "gnss"), wire.DEPTH),
+            }.items()
+        }
+        self._outputs = Outputs(self, self.settings)
+        self._outputs.rig(mounting(self.settings), self.settings.camera.T_imu_cam)
+        self.create_service(Trigger, "eqf/reset", self._reset)
+        self.create_service(Trigger, "eqf/save_calibration", self._save_calibration)
+        self._estimator: Estimator | None = None
+        self._filter, self._predictor = "", Predictor(self.settings)
+        self._health = Health(State.WAITING, "no IMU sample has arrived")
+        self._last: Estimate | None = None
+        self._figures: dict[str, float] = {}
+        self._imu_samples = self._odometries = 0
+        self._first_imu_time = self._imu_time = np.inf  # by the wall clock
+        self._imu_t = self._due = -np.inf
+
+    def inboxes(self) -> dict[Inbox, bool]:
+        needed = {"imu"} | ({"tracks"} if self._filter == "vio" else set())
+        return {inbox: name in needed for name, inbox in self._in.items()}
+
+    def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
+        health, estimator = self._health, self._estimator
+        figures = {
+            "state": health.state.value,
+            "reason": health.reason,
+            "filter": self._filter,
+            "resets": estimator.resets if estimator else 0,
+            "frames": self._in["tracks"].count,
+            "imu_samples": self._imu_samples,
+            "odometry_messages": self._odometries,
+            **{name: round(value, 3) for name, value in self._figures.items()},
+        }
+        message = f"{health.state.value}: {health.reason}".removesuffix(": ")
+        return _LEVELS[health.state], message, figures, estimator.warnings if estimator else []
+
+    def step(self) -> None:
+        tracks, imu, mag, gnss = (inbox.take() for inbox in self._in.values())
+        now = time.monotonic()
+        blocks = [imu_block(table_of(cloud, wire.IMU_COLUMNS)) for cloud in imu if cloud.width]
+        if blocks:
+            self._first_imu_time, self._imu_time = min(self._first_imu_time, now), now
+            self._imu_samples += sum(len(block.t) for block in blocks)
+        elif now - self._imu_time > _IMU_SILENCE and self._health.state is not State.WAITING:
+            self._show(Health(State.LOST, "the IMU is silent"))
+        if self._filter in ("", "attitude"):
+            self._choose_filter(now - self._first_imu_time > _PATIENCE)
+        if self._estimator is None:
+            return
+
+        # The filter waits for the IMU by itself, but it cannot go back for what comes after that.
+        has_camera = self.settings.camera.T_imu_cam and self.settings.camera.intrinsics
+        aids: list[Sample] = [tracks_of(cloud) for cloud in tracks if has_camera]
+        aids += [mag_block(table_of(cloud, wire.MAG_COLUMNS)) for cloud in mag]
+        aids += [wire.fix_of(row) for cloud in gnss for row in table_of(cloud, wire.FIX_COLUMNS)]
+        if tracks and not has_camera and self._filter == "fused":
+            self.log("the camera is not used, for its calibration was not known at the start")
+        for sample in aids:
+            self._push(self._estimator, sample)
+        for block in blocks:
+            self._predictor.push(block)
+            self._imu_t = block.t[-1]
+            self._push(self._estimator, block)
+            if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
+                self._publish_odometry(block)
+
+    def _choose_filter(self, waited: bool) -> None:
+        name, mounted = self.settings.filter, bool(self.settings.camera.T_imu_cam)
+        if name == "auto":
+            if mounted or self._in["tracks"].count:
+                name = "vio"
+            elif self._in["gnss"].count or waited:
+                name = "ins" if self._in["gnss"].count else "attitude"
+            else:
+                return self._show(
+                    Health(State.WAITING, "it is not yet clear which sensors there are")
+                )
+        if name == "vio":
+            require_camera_pose(self.settings.camera)
+        needs_lens = name == "vio" or (name == "fused" and mounted and not waited)
+        if needs_lens and not self.has_lens():
+            return self._show(Health(State.WAITING, "the camera's calibration has not arrived"))
+        if name != self._filter:
+            settings = dataclasses.replace(self.settings, filter=name)
+            self._filter, self._estimator, self._predictor = (
+                name,
+                Estimator(settings),
+                Predictor(settings),
+            )
+
+    def _push(self, estimator: Estimator, sample: Sample) -> None:
+        estimates, health = estimator.push(sample), estimator.health
+        for estimate in estimates:
+            in_map = estimate.datum is not None or self._filter == "attitude"
+            self._outputs.corrected(
+                estimate, self._predictor, in_map, health.state is State.TRACKING
+            )
+            self._last, self._figures = estimate, self._figures | estimate.figures
+        if health.state in (State.WAITING, State.LOST):
+            self._predictor.correct(None)
+        elif estimates:
+            self._predictor.correct(estimates[-1])
+            self._outputs.views(estimates[-1], estimator.landmarks)
+            self._figures["latency_ms"] = 1e3 * float(self._imu_t - estimates[-1].t)
+        if estimates or isinstance(sample, ImuBlock):
+            self._show(health)
+
+    def _publish_odometry(self, block: ImuBlock) -> None:
+        t, period = block.t[-1], 1 / self.settings.output.odometry_rate
+        if not 0 < self._due - t - period < 0.5 and (odometry := self._predictor.predict()):
+            self._due = float(np.clip(self._due + period, t - period, t + 2 * period))
+            self._odometries += 1
+            self._outputs.predicted(odometry)
+
+    def _show(self, health: Health) -> None:
+        before, self._health = self._health, health
+        if health.state is not before.state:
+            self.report()
+        if health != before and health.state is State.TRACKING:
+            self.get_logger().info("tracking")
+        elif health != before:
+            self.log(f"{health.state.value}: {health.reason}", repeat=2.0)
+
+    def _reset(self, request: Any, response: Any) -> Any:
+        if self._estimator is not None:
+            self._estimator.reset("eqf/reset was called")
+            self._predictor.correct(None)
+            self._show(self._estimator.health)
+        response.success, response.message = True, "restarting from the last pose"
+        return response
+
+    def _save_calibration(self, request: Any, response: Any) -> Any:
+        path, last = Path(self.settings.output.calibration_file).expanduser(), self._last
+        inputs = [
+            name for key in ("config", "calib") for name in listed(self.get_parameter(key).value)
+        ]
+        try:
+            if last is None or "camera_rotation" not in last.calibration:
+                raise EqfError("there is no estimate of a camera's calibration")
+            if self._health.state is not State.TRACKING:
+                raise EqfError(f"the filter is not tracking: {self._health.reason}")
+            if any(Path(name).resolve() == path.resolve() for name in inputs):
+                raise EqfError(f"{path} is this node's input; set output.calibration_file")
+            with writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+            write_kalibr(calibrated(self.settings, state_row(last, True)), path)
+            sigmas = (
+                f"{name} {c.sigma.max():.2g} {c.unit}" for name, c in last.calibration.items()
+            )
+            response.success = True
+            response.message = f"wrote {path}; standard deviations: {', '.join(sigmas)}"
+        except EqfError as error:
+            response.success, response.message = False, str(error)
+        return response
+
+
+def main() -> int:
+    return spin(EstimatorNode)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

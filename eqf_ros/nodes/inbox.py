@@ -1,0 +1,110 @@
+"""Subscriptions that are emptied on the node's own schedule.
+
+An executor's callback costs several times as much as taking the message, which at an IMU's rate is
+a whole core of a small computer. `take_message` is no documented interface, so it is used only here.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from rclpy.callback_groups import CallbackGroup
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+_SILENCE = 3.0  # s
+
+
+class _NeverExecuted(CallbackGroup):
+    def can_execute(self, entity: Any) -> bool:
+        return False
+
+    def beginning_execution(self, entity: Any) -> bool:
+        return False
+
+    def ending_execution(self, entity: Any) -> None:
+        pass
+
+
+class Inbox:
+    """Keeps the newest `depth` messages of a topic. Best effort hears reliable publishers too."""
+
+    def __init__(
+        self, node: Node, topic: str, kind: Any, depth: int, reliable: bool = False
+    ) -> None:
+        self._node, self._depth = node, depth
+        self.topic: str = node.resolve_topic_name(topic)
+        self.count = 0
+        self._heard = time.monotonic()
+        self._subscription: Any = None
+        if kind is not None:
+            self._subscribe(self.topic, kind, reliable)
+
+    @property
+    def silent(self) -> bool:
+        """Whether nothing has come for a few seconds."""
+        return time.monotonic() - self._heard > _SILENCE
+
+    def take(self) -> list[Any]:
+        """Return the messages that have come, oldest first."""
+        subscription, messages = self._subscription, list[Any]()
+        if subscription is None:
+            return messages
+        with subscription.handle as handle:
+            while len(messages) < self._depth and (
+                taken := handle.take_message(subscription.msg_type, False)
+            ):
+                messages.append(taken[0])
+        if messages:
+            self.count, self._heard = self.count + len(messages), time.monotonic()
+        return messages
+
+    def close(self) -> None:
+        """Stop listening."""
+        if self._subscription is not None:
+            self._node.destroy_subscription(self._subscription)
+            self._subscription = None
+
+    def _subscribe(self, topic: str, kind: Any, reliable: bool) -> None:
+        policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
+        qos = QoSProfile(depth=self._depth, reliability=policy)
+        self._subscription = self._node.create_subscription(
+            kind, topic, lambda message: None, qos, callback_group=_NeverExecuted()
+        )
+
+
+class AdaptingInbox(Inbox):
+    """Subscribes as the publisher turns out to be: with one of several types, and reliably if it is.
+
+    A large message that is sent with best effort is lost with any one of its fragments.
+    """
+
+    def __init__(self, node: Node, topic: str, kinds: Sequence[Any], depth: int) -> None:
+        super().__init__(node, topic, None, depth)
+        self._kinds = {
+            f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}": kind for kind in kinds
+        }
+        self._choice: tuple[str, Any, bool] | None = None
+        self._looked = 0.0
+
+    def take(self) -> list[Any]:
+        now = time.monotonic()
+        if now - self._looked > 0.2 and (self._choice is None or now - self._heard > 0.5):
+            self._looked = now
+            if (choice := self._offered()) and choice != self._choice:
+                self.close()
+                self._subscribe(*choice)
+                self._choice = choice
+        return super().take()
+
+    def _offered(self) -> tuple[str, Any, bool] | None:
+        for topic in (self.topic, f"{self.topic}/compressed"):  # as image_transport names it
+            publishers = self._node.get_publishers_info_by_topic(topic)
+            if offers := [info for info in publishers if info.topic_type in self._kinds]:
+                reliable = all(
+                    info.qos_profile.reliability == ReliabilityPolicy.RELIABLE for info in offers
+                )
+                return topic, self._kinds[offers[0].topic_type], reliable
+        return None

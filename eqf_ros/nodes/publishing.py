@@ -1,0 +1,153 @@
+"""The estimator's output as ROS messages. What has no subscriber is not built."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
+from nav_msgs import msg as nav_msgs
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import NavSatFix, PointCloud2
+from tf2_msgs.msg import TFMessage
+
+from eqf_ros.arrays import Array
+from eqf_ros.estimation import geodesy
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.odometry import Odometry, Predictor
+from eqf_ros.lie import so3
+from eqf_ros.nodes.wire import TablePublisher, fill, set_stamp
+from eqf_ros.recordings import outgoing
+from eqf_ros.recordings.states import state_row
+from eqf_ros.settings.root import Settings
+
+_PATH_STEP, _PATH_POSES = 0.2, 1500  # s, and so five minutes
+_VIEW_PERIOD = 1.0  # s between paths and clouds
+
+
+class Outputs:
+    """The publishers. The frequent messages are kept and filled again, which halves their cost."""
+
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self._frames = frames = settings.output
+        self._odometry = node.create_publisher(nav_msgs.Odometry, "eqf/odometry", 10)
+        self._pose = node.create_publisher(PoseWithCovarianceStamped, "eqf/pose", 10)
+        self._fix = node.create_publisher(NavSatFix, "eqf/fix", 10)
+        self._path = node.create_publisher(nav_msgs.Path, "eqf/path", 1)
+        self._landmarks = node.create_publisher(PointCloud2, "eqf/landmarks", 1)
+        self._state = TablePublisher(node, "eqf/state", 100)
+        if frames.tf:
+            latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+            self._tf = node.create_publisher(TFMessage, "/tf", 100)
+            self._tf_static = node.create_publisher(TFMessage, "/tf_static", latched)
+        self._odometry_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
+        self._odometry_message.header.frame_id = frames.odom_frame
+        self._pose_message = PoseWithCovarianceStamped()
+        self._tf_message = TFMessage(transforms=[_link(frames.odom_frame, frames.base_frame)])
+        self._trail: deque[tuple[float, Array, Array]] = deque(maxlen=_PATH_POSES)
+        self._viewed_t = -np.inf
+
+    def rig(self, T_base_imu: Array, T_imu_cam: tuple[float, ...]) -> None:
+        """Publish where the sensors are."""
+        frames = self._frames
+        links = [_link(frames.base_frame, frames.imu_frame, T_base_imu)]
+        if T_imu_cam:
+            links.append(
+                _link(frames.imu_frame, frames.camera_frame, np.reshape(T_imu_cam, (4, 4)))
+            )
+        if frames.tf:
+            links = [link for link in links if link.header.frame_id != link.child_frame_id]
+            self._tf_static.publish(TFMessage(transforms=links))
+
+    def predicted(self, odometry: Odometry) -> None:
+        """Publish eqf/odometry and TF."""
+        message, quaternion = self._odometry_message, so3.quaternion_xyzw(odometry.R_world_base)
+        _set_pose(message, odometry, quaternion)
+        _set(message.twist.twist.linear, odometry.twist[:3])
+        _set(message.twist.twist.angular, odometry.twist[3:])
+        message.twist.covariance = odometry.twist_covariance.ravel()
+        self._odometry.publish(message)
+        if self._frames.tf:
+            links = self._tf_message.transforms
+            _set(links[0].transform.translation, odometry.position)
+            _set(links[0].transform.rotation, quaternion)
+            for link in links:
+                link.header.stamp = message.header.stamp
+            self._tf.publish(self._tf_message)
+        if not self._trail or abs(odometry.t - self._trail[-1][0]) >= _PATH_STEP:
+            self._trail.append((odometry.t, odometry.position, quaternion))
+
+    def corrected(
+        self, estimate: Estimate, predictor: Predictor, in_map: bool, tracking: bool
+    ) -> None:
+        """Publish an estimate. Until its world is tied to the Earth, there is no `map`."""
+        frames = self._frames
+        frame = frames.map_frame if in_map else frames.odom_frame
+        if in_map:
+            link = _link(frames.map_frame, frames.odom_frame, estimate.T_map_odom)
+            self._tf_message.transforms = [self._tf_message.transforms[0], link]
+        wants_fix = estimate.datum is not None and self._fix.get_subscription_count()
+        if wants_fix or self._pose.get_subscription_count():
+            pose = predictor.corrected(estimate, in_map)
+            self._pose_message.header.frame_id = frame
+            _set_pose(self._pose_message, pose, so3.quaternion_xyzw(pose.R_world_base))
+            self._pose.publish(self._pose_message)
+            if wants_fix and estimate.datum is not None:
+                self._fix.publish(self._fix_message(pose, estimate.datum))
+        if self._state.publisher.get_subscription_count():
+            row = state_row(estimate, tracking)
+            self._state.publish(estimate.t, frame, np.array([[*row.values()]]), [*row])
+
+    def views(self, estimate: Estimate, landmarks: Callable[[], Array]) -> None:
+        """Now and then, publish the path and the landmarks, both in `odom`."""
+        if abs(estimate.t - self._viewed_t) < _VIEW_PERIOD:
+            return
+        self._viewed_t = estimate.t
+        header = {"header": outgoing.header(max(estimate.t, 0.0), self._frames.odom_frame)}
+        if self._path.get_subscription_count():
+            path = fill(nav_msgs.Path(), header)
+            for t, position, quaternion in self._trail:
+                path.poses.append(pose := PoseStamped())
+                pose.header.frame_id = self._frames.odom_frame
+                set_stamp(pose, t)
+                _set(pose.pose.position, position)
+                _set(pose.pose.orientation, quaternion)
+            self._path.publish(path)
+        if self._landmarks.get_subscription_count():
+            T = estimate.T_map_odom
+            points = ((landmarks() - T[:3, 3]) @ T[:3, :3]).astype("<f4")  # RViz reads no float64
+            points = points[np.isfinite(points).all(1)]
+            self._landmarks.publish(fill(PointCloud2(), header | outgoing.table(points, "xyz")))
+
+    def _fix_message(self, pose: Odometry, datum: Array) -> NavSatFix:
+        place = geodesy.to_geodetic(pose.position, datum)
+        R = geodesy.R_datum_local(place, datum)
+        covariance = R.T @ pose.pose_covariance[:3, :3] @ R
+        message = fill(NavSatFix(), outgoing.nav_sat_fix(place, covariance, locked=True))
+        message.header.frame_id = self._frames.base_frame
+        set_stamp(message, pose.t)
+        return message
+
+
+def _set(target: Any, values: Array) -> None:
+    for name, value in zip("xyzw", values.tolist(), strict=False):
+        setattr(target, name, value)
+
+
+def _set_pose(message: Any, odometry: Odometry, quaternion: Array) -> None:
+    set_stamp(message, odometry.t)
+    _set(message.pose.pose.position, odometry.position)
+    _set(message.pose.pose.orientation, quaternion)
+    message.pose.covariance = odometry.pose_covariance.ravel()
+
+
+def _link(parent: str, child: str, T_parent_child: Array | None = None) -> TransformStamped:
+    link = TransformStamped(child_frame_id=child)
+    link.header.frame_id = parent
+    if T_parent_child is not None:
+        _set(link.transform.translation, T_parent_child[:3, 3])
+        _set(link.transform.rotation, so3.quaternion_xyzw(T_parent_child[:3, :3]))
+    return link

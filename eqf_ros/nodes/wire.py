@@ -1,0 +1,78 @@
+"""The samples between the nodes: tables of float64 in PointCloud2, which any bag tool reads."""
+
+from __future__ import annotations
+
+import array
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rclpy.node import Node
+from sensor_msgs.msg import PointCloud2, PointField
+
+from eqf_ros.arrays import Array
+from eqf_ros.recordings import outgoing
+from eqf_ros.recordings.messages import split_stamp
+from eqf_ros.samples import LocalFix
+
+IMU_COLUMNS = ("t", *(f"{name}_{axis}" for name in ("gyro", "accel") for axis in "xyz"))
+MAG_COLUMNS = ("t", "x", "y", "z")
+FIX_COLUMNS = (
+    "t",
+    "antenna",
+    *"xyz",
+    *(f"covariance_{row}{column}" for row in "xyz" for column in "xyz"),
+    *(f"{name}_{axis}" for name in ("velocity", "velocity_sigma") for axis in "xyz"),
+    *(f"datum_{name}" for name in ("latitude", "longitude", "height")),
+)
+DEPTH = 500  # blocks: ten seconds, so that a stalled estimator loses no sample
+
+
+def fix_row(fix: LocalFix) -> Array:
+    """Return a fix as FIX_COLUMNS."""
+    vectors = (fix.position, fix.covariance.ravel(), fix.velocity, fix.velocity_sigma, fix.datum)
+    return np.concatenate([np.array([fix.t, fix.antenna]), *vectors])
+
+
+def fix_of(row: Array) -> LocalFix:
+    """Return the fix in a row of FIX_COLUMNS."""
+    covariance = row[5:14].reshape(3, 3)
+    return LocalFix(float(row[0]), int(row[1]), row[2:5], covariance, *row[14:].reshape(3, 3))
+
+
+def fill(message: Any, fields: outgoing.Fields) -> Any:
+    """Set the fields of an rclpy message, and return it."""
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            fill(getattr(message, name), value)
+        elif name == "fields":
+            message.fields = [PointField(**field) for field in value]
+        elif name == "data":  # any other sequence would be checked byte by byte
+            message.data = array.array("B", value.tobytes())
+        else:
+            setattr(message, name, value)
+    return message
+
+
+def set_stamp(message: Any, t: float) -> None:
+    """Stamp a message. ROS has no time before zero."""
+    message.header.stamp.sec, message.header.stamp.nanosec = split_stamp(max(t, 0.0)).values()
+
+
+class TablePublisher:
+    """Publishes tables reliably. The message is kept, for building its fields is the slow part."""
+
+    def __init__(self, node: Node, topic: str, depth: int = DEPTH) -> None:
+        self.publisher = node.create_publisher(PointCloud2, topic, depth)
+        self._message, self._columns = PointCloud2(), tuple[str, ...]()
+
+    def publish(self, t: float, frame: str, rows: Array, columns: Sequence[str]) -> None:
+        """Send `rows` (n, len(columns))."""
+        message = self._message
+        if tuple(columns) != self._columns:
+            self._columns = tuple(columns)
+            fill(message, outgoing.table(rows, columns))
+        set_stamp(message, t)
+        message.header.frame_id, message.width, message.row_step = frame, len(rows), 8 * rows.size
+        message.data = array.array("B", np.asarray(rows, "<f8").tobytes())
+        self.publisher.publish(message)
