@@ -67,7 +67,8 @@ class FusedEstimator(InsEstimator):
         super()._clear()
         self._frames: deque[Tracks] = deque(maxlen=_MOST_WAITING)
         self._stillness = Stillness()
-        self._newest_frame = self._frame_t = self._guided_t = self._unused_fix_t = -np.inf
+        self._newest_frame: float = -np.inf
+        self._frame_t = self._guided_t = self._unused_fix_t = -np.inf
         self._trying_since = np.inf  # the camera, to start
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:

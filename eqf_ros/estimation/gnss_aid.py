@@ -159,4 +159,4 @@ class GnssAid:
 
 def _beyond(vector: Array, jitter: float) -> Array:
     """Return the vector, faded out as it shrinks to the size of `jitter`."""
-    return vector * max(1 - jitter**2 / max(vector @ vector, 1e-12), 0.0)
+    return vector * max(1 - jitter**2 / max(float(vector @ vector), 1e-12), 0.0)

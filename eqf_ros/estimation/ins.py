@@ -11,6 +11,7 @@ from eqf_ros.estimation.gnss_queue import FixQueue
 from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.estimation.ins_run import InsRun
 from eqf_ros.estimation.ins_start import LEVELLING, given_start, start_at_fix
+from eqf_ros.estimation.magnetic_aid import MagneticQueue
 from eqf_ros.estimation.pacing import GAP, next_step, stretches
 from eqf_ros.filters import gauge
 from eqf_ros.filters.inertial import POSITION
@@ -82,8 +83,9 @@ class InsEstimator:
         return np.empty((0, 3))
 
     def _clear(self) -> None:
-        self._imu, self._fields = ImuBuffer(_HISTORY), magnetic_aid.MagneticQueue()
-        self._fixes = FixQueue(self._settings.gnss.delay)
+        self._imu: ImuBuffer = ImuBuffer(_HISTORY)
+        self._fields: MagneticQueue = MagneticQueue()
+        self._fixes: FixQueue = FixQueue(self._settings.gnss.delay)
         self._reported_t = -np.inf
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:

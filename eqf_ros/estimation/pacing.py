@@ -22,7 +22,7 @@ def next_step(imu: ImuBuffer, t: float) -> float:
     if imu.end - t < _PERIOD:
         return np.inf
     times = imu.between(t, min(t + _PERIOD + LONGEST_GAP, imu.end)).t[1:]
-    return float(times[max(times.searchsorted(t + _PERIOD) - 1, 0)])
+    return float(times[max(int(times.searchsorted(t + _PERIOD)) - 1, 0)])
 
 
 def stretches(block: ImuBlock, imu: ImuBuffer) -> list[tuple[ImuBlock, bool]]:

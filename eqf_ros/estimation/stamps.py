@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import SupportsInt
+
 import numpy as np
 
 from eqf_ros.arrays import Array
@@ -102,7 +104,7 @@ class StampOrder:
         self._count("Dropped {n} NAME with a zero stamp. The driver must stamp each one.", zeros)
         self._count("Dropped {n} NAME stamped far from their neighbours.", len(rows) - zeros)
 
-    def _count(self, template: str, n: int | np.integer, **details: object) -> None:
+    def _count(self, template: str, n: SupportsInt, **details: object) -> None:
         self._tally.add(template.replace("NAME", self._name), int(n), **details)
 
 

@@ -60,7 +60,7 @@ class Steadiness:
         if P[0, 0] + P[1, 1] > _ROUGH_TILT**2 and swing @ swing > _SWING**2:
             self._swung_t = t
         if squared > _LEAST_ACCELERATION**2:
-            H = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
+            H: Array = np.zeros((2, navigation.dim))  # the acceleration's error, from tilt and bias
             H[:, ATTITUDE] = -navigation.gravity * _ACROSS[:2]
             H[:, ACCEL_BIAS] = -navigation.state.R[:2]
             H = np.linalg.solve(navigation.chart().T, H.T).T

@@ -76,7 +76,7 @@ class VioEstimator:
     def _clear(self) -> None:
         self._imu, self._stillness = ImuBuffer(WINDOW + 2.0), Stillness()
         self._waiting: deque[Tracks] = deque(maxlen=_MOST_WAITING)
-        self._newest_frame = -np.inf
+        self._newest_frame: float = -np.inf
 
     def _restart(self, health: Health) -> None:
         if self._run is not None:

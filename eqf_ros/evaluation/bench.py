@@ -31,7 +31,7 @@ def floor_ms(recording: Recording) -> float | None:
         corners: Any = cv2.goodFeaturesToTrack(before, 200, 0.001, 10)
         if corners is not None and before.shape == after.shape:
             began = time.thread_time()
-            cv2.calcOpticalFlowPyrLK(before, after, corners, None, winSize=(15, 15), maxLevel=3)  # type: ignore[call-overload]
+            cv2.calcOpticalFlowPyrLK(before, after, corners, None, winSize=(15, 15), maxLevel=3)
             spent.append(time.thread_time() - began)
     return 1e3 * float(np.mean(spent)) if spent else None
 

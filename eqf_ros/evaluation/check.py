@@ -64,9 +64,7 @@ def _streams(recording: Recording) -> list[str]:
     for name, poses in (("truth", recording.truth), ("autopilot", recording.autopilot)):
         if poses is not None:
             streams[name] = poses.t
-    lines = [
-        f"{'stream':10}{'samples':>9}{'Hz':>8}{'from s':>9}{'to s':>9}{'gaps':>6}{'longest s':>11}  source"
-    ]
+    lines = ["stream      samples      Hz   from s     to s  gaps  longest s  source"]
     for name, t in streams.items():
         steps = np.diff(t) if len(t) > 1 else np.array([np.inf])
         usual, since = max(float(np.median(steps)), 1e-9), t[[0, -1]] - recording.imu.t[0]
@@ -111,7 +109,7 @@ def _check_camera(recording: Recording, settings: Settings, findings: Findings) 
 
 
 def _liveliest(imu: ImuBlock, frames: Array) -> float:
-    """Return the start, in s, of the few seconds with frames in which the gyro's rates vary most."""
+    """Return the start, in s, of the few seconds with frames in which the gyro varies most."""
     second = (imu.t - imu.t[0]).astype(int)
     starts = np.flatnonzero(np.diff(second // 8, prepend=-1))
     parts = np.split(imu.gyro, starts[1:])

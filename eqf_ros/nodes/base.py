@@ -61,10 +61,10 @@ class EqfNode(Node):
         """Tell whether the camera is calibrated. If no file gave that, take it from camera_info."""
         if self.settings.camera.intrinsics:
             return True
-        self._camera_info = self._camera_info or Inbox(self, "camera_info", CameraInfo, 1)
-        for message in self._camera_info.take():
+        inbox = self._camera_info = self._camera_info or Inbox(self, "camera_info", CameraInfo, 1)
+        for message in inbox.take():
             self.settings = with_values(self.settings, camera_info(message))
-            self._camera_info.close()
+            inbox.close()
             self._camera_info = None
         return bool(self.settings.camera.intrinsics)
 

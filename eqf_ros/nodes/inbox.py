@@ -1,7 +1,7 @@
 """Subscriptions that are emptied on the node's own schedule.
 
 An executor's callback costs several times as much as taking the message, which at an IMU's rate is
-a whole core of a small computer. `take_message` is no documented interface, so it is used only here.
+a whole core of a small computer. `take_message` is not documented, so it is used only here.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class Inbox:
 
 
 class AdaptingInbox(Inbox):
-    """Subscribes as the publisher turns out to be: with one of several types, and reliably if it is.
+    """Subscribes as the publisher turns out to be: with its type, and reliably if it is.
 
     A large message that is sent with best effort is lost with any one of its fragments.
     """

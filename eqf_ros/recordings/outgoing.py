@@ -39,6 +39,7 @@ def vector(values: Any) -> Fields:
 
 def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
     """Yield the time, the topic and the fields of each message that carries `sample`."""
+    fields: Fields
     if isinstance(sample, ImuBlock):
         for t, gyro, accel in zip(sample.t.tolist(), sample.gyro, sample.accel, strict=True):
             fields = {"angular_velocity": vector(gyro), "linear_acceleration": vector(accel)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -156,7 +155,6 @@ class Recording:
 
         def read(indices: Array) -> Iterator[Frame | Tracks]:
             for frame in camera.read(stored[indices]):
-                is_image = isinstance(frame, Frame)
-                yield dataclasses.replace(frame, tally=self._tally) if is_image else frame
+                yield Frame(frame.t, frame.load, self._tally) if isinstance(frame, Frame) else frame
 
         return CameraStream(rows[:, 0].copy(), read, camera.has_images) if len(rows) else None

@@ -80,7 +80,7 @@ def _read_config(config: str | Path) -> dict[str, Any]:
 
 
 def _dotted(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
-    values = {}
+    values: dict[str, Any] = {}
     for key, value in content.items():
         name = f"{prefix}{key}"
         if isinstance(value, Mapping):

@@ -45,7 +45,7 @@ class FrontEnd:
         self._small: Array = np.empty(0)
         self._t, self._next_id = np.inf, 0
         self._ids, self._rays = np.empty(0, np.int64), np.empty((0, 3))
-        self._velocity = np.empty((0, 2), np.float32)  # px/s
+        self._velocity: Array = np.empty((0, 2), np.float32)  # px/s
         self._patches = Patches(settings.frontend.features)
 
     def track(self, image: Image) -> Tracks:
