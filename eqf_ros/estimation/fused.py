@@ -41,6 +41,8 @@ _SMOOTH = 0.015  # m; a larger correction by the camera is kept out of `odom`
 class FusedEstimator(InsEstimator):
     """Follows the `Filter` protocol. Its world is ENU once the estimates have a datum."""
 
+    _newest_frame: float
+
     def __init__(self, settings: Settings) -> None:
         # The camera's blocks extend this symmetry.
         ins = dataclasses.replace(settings.ins, symmetry="sd")
@@ -67,7 +69,7 @@ class FusedEstimator(InsEstimator):
         super()._clear()
         self._frames: deque[Tracks] = deque(maxlen=_MOST_WAITING)
         self._stillness = Stillness()
-        self._newest_frame: float = -np.inf
+        self._newest_frame = -np.inf
         self._frame_t = self._guided_t = self._unused_fix_t = -np.inf
         self._trying_since = np.inf  # the camera, to start
 

@@ -24,6 +24,7 @@ from eqf_ros.tally import Tally
 _HISTORY = 5.0  # s of IMU samples
 _LATEST = 2.0  # s by which a fix may come late
 _LULL = 6.0  # s without a manoeuvre after which the search for the heading rests
+_COMPASS_PATIENCE = 5.0  # s from the first IMU sample
 _DOUBTFUL_YAW = 0.35  # rad, one standard deviation
 _LOST_POSITION = 100.0  # m, one standard deviation
 _LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
@@ -34,6 +35,8 @@ class InsEstimator:
 
     `gate` puts a χ² gate of that chance in the place of inflation, for comparisons.
     """
+
+    _imu: ImuBuffer
 
     def __init__(self, settings: Settings, gate: float | None = None) -> None:
         magnetic_aid.configured_field(settings.magnetometer)  # refuse bad settings before any data
@@ -83,10 +86,10 @@ class InsEstimator:
         return np.empty((0, 3))
 
     def _clear(self) -> None:
-        self._imu: ImuBuffer = ImuBuffer(_HISTORY)
+        self._imu = ImuBuffer(_HISTORY)
         self._fields: MagneticQueue = MagneticQueue()
         self._fixes: FixQueue = FixQueue(self._settings.gnss.delay)
-        self._reported_t = -np.inf
+        self._reported_t, self._first_t = -np.inf, np.inf
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:
         if self._runs:
@@ -196,8 +199,18 @@ class InsEstimator:
             self._trust_compass &= not run.gnss.dispute.runaway
             self._restart(self.health.reason)
             return []
+        if self._awaits_compass(run):
+            self.health = Health(State.WAITING, "no magnetometer sample has arrived")
+            return []
         self._last, self._reported_t = estimate, estimate.t
         return [estimate]
+
+    def _awaits_compass(self, run: InsRun) -> bool:
+        """A pose with any heading is of no use if a slow magnetometer is about to give it."""
+        self._first_t = min(self._first_t, self._imu.start)
+        expected = self._settings.magnetometer.enabled and not self._settings.start.state
+        lacking = self._last is None and run.camera is None and not run.compass.started
+        return expected and lacking and run.t - self._first_t < _COMPASS_PATIENCE
 
     def _health(self, run: InsRun, estimate: Estimate) -> Health:
         variances = estimate.covariance.diagonal()

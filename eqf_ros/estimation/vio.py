@@ -30,6 +30,8 @@ _NO_IMU = Health(State.WAITING, "no IMU sample has arrived")
 class VioEstimator:
     """Follows the `Filter` protocol. It gives one estimate per frame."""
 
+    _newest_frame: float
+
     def __init__(self, settings: Settings) -> None:
         require_camera(settings.camera)
         self._settings = settings
@@ -76,7 +78,7 @@ class VioEstimator:
     def _clear(self) -> None:
         self._imu, self._stillness = ImuBuffer(WINDOW + 2.0), Stillness()
         self._waiting: deque[Tracks] = deque(maxlen=_MOST_WAITING)
-        self._newest_frame: float = -np.inf
+        self._newest_frame = -np.inf
 
     def _restart(self, health: Health) -> None:
         if self._run is not None:

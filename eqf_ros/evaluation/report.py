@@ -37,6 +37,7 @@ _CALIBRATIONS = {
     "magnetometer_rotation": ("rad", 3),
     "dip_declination": ("rad", 2),
 }
+_AS_CHANGE = ("camera_rotation", "intrinsics")  # which would not show beside their values
 # The columns that end in each of these share a panel.
 _SERIES = {
     "Features": (("features [1]", "landmarks [1]"), ("pixel_noise [px]",)),
@@ -170,13 +171,15 @@ class _Plots:
             )
             for colour, (column, sigma) in zip(AXIS_COLOURS, pairs, strict=False):
                 value, band = self._states[column], 3 * self._states[sigma]
+                if name in _AS_CHANGE:
+                    value = value - value[np.isfinite(value)][:1].sum()
                 each.fill_between(
                     self._t, value - band, value + band, color=colour, alpha=0.15, lw=0
                 )
                 each.plot(
                     self._t, value, color=colour, lw=1, label=column.split()[0].split("_")[-1]
                 )
-            each.set(xlabel="time [s]", ylabel=f"{name} [{unit}]")
+            each.set(xlabel="time [s]", ylabel=f"{name}{' change' * (name in _AS_CHANGE)} [{unit}]")
             if size > 1:
                 each.legend(ncol=size, fontsize="small")
         for unused in axes[len(found) :]:

@@ -52,9 +52,9 @@ class Inbox:
         subscription, messages = self._subscription, list[Any]()
         if subscription is None:
             return messages
-        with subscription.handle as handle:
+        with subscription.handle:
             while len(messages) < self._depth and (
-                taken := handle.take_message(subscription.msg_type, False)
+                taken := subscription.handle.take_message(subscription.msg_type, False)
             ):
                 messages.append(taken[0])
         if messages:

@@ -55,6 +55,8 @@ def open_with_settings(
         if recording.gnss and chosen == "attitude":
             recording.warnings.append("No GNSS fix has a lock, so only the attitude is estimated.")
         settings = with_values(settings, {"filter": chosen})
+    if recording.mag is None and settings.filter != "vio":  # so that it is not waited for
+        settings = with_values(settings, {"magnetometer.enabled": False})
     return recording, settings
 
 
