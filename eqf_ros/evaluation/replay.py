@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import contextlib
+import copy
 import math
 import time
 from collections.abc import Generator
@@ -14,8 +15,8 @@ from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.sensors import Sensors
-from eqf_ros.recordings.recording import Frame, Recording
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead
 from eqf_ros.vision.frontend import FrontEnd
@@ -90,3 +91,12 @@ class Replay:
                     yield sample
             elif isinstance(sample, ImuBlock) or self.settings.filter != "vio":
                 yield sample
+
+
+def tracked(recording: Recording, settings: Settings) -> Recording:
+    """Return the recording with tracks in place of its images, to run it many times over."""
+    front_end, copied = FrontEnd(settings), copy.copy(recording)
+    samples = recording.decoded(time_offset=settings.camera.time_offset)
+    frames = (front_end.track(raw) if isinstance(raw, Image) else raw for raw in samples)
+    copied.camera = CameraStream.of_tracks([raw for raw in frames if isinstance(raw, Tracks)])
+    return copied

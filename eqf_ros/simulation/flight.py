@@ -25,8 +25,8 @@ from eqf_ros.simulation.room import Room
 from eqf_ros.vision.camera import Camera
 
 DATUM = np.array([46.6, 14.3, 450.0])
-EPOCH = 1.75e9  # s of Unix time, in 2025, at which the World Magnetic Model gives about FIELD
-FIELD = np.array([1.8e-6, 21.8e-6, -43.4e-6])  # T, ENU
+EPOCH = 1.75e9  # s of Unix time, in 2025, at which the World Magnetic Model gives FIELD
+FIELD = np.array([1.77e-6, 21.79e-6, -43.31e-6])  # T, ENU
 FORWARD_CAMERA = CameraSettings(
     resolution=(752, 480),
     intrinsics=(460.0, 460.0, 376.0, 240.0),
@@ -76,18 +76,20 @@ class Flight:
         R, position, _ = self._pose(t)
         truth = Trajectory(self.epoch + t, position, so3.quaternion_xyzw(R), self._velocity(t))
         readings = self.ideal_imu() + self.errors()[1]
-        calibration: dict[str, Any] = {key: value for key, value, _ in entries(self.imu, "imu.")}
-        if self.camera_rate:
-            calibration |= {key: value for key, value, _ in entries(self.camera, "camera.")}
         return Recording(
             pathlib.Path("simulated flight"),
             ImuBlock(truth.t, readings[:, :3], readings[:, 3:]),
             self._magnetometer() if self.mag_rate else None,
             list(self._fixes()) if self.gnss_rate else [],
             self._camera_stream() if self.camera_rate else None,
-            calibration,
+            self.calibration(),
             truth,
         )
+
+    def calibration(self) -> dict[str, Any]:
+        """Return that of the IMU and the camera, as dotted settings."""
+        camera = entries(self.camera, "camera.") if self.camera_rate else ()
+        return {key: value for key, value, _ in (*entries(self.imu, "imu."), *camera)}
 
     def ideal_imu(self) -> Array:
         """Return what a perfect gyro and accelerometer read (n, 6)."""

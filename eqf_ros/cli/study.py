@@ -1,0 +1,13 @@
+"""`eqf study`."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from eqf_ros.evaluation.studies.runner import run_study
+
+
+def main(options: Namespace) -> None:
+    name, folder = options.name, Path(options.out)
+    where = options.jobs, options.scheduler
+    print(run_study(name, folder, options.runs, options.seed, options.input, *where))
+    print(f"\nplot: {folder / name}.png")

@@ -1,0 +1,1 @@
+"""The dissertation's experiments, one module each. `runner.py` says what a module provides."""
