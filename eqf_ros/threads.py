@@ -7,7 +7,7 @@ import threading
 from collections.abc import Generator, Iterator
 from typing import Any
 
-_BATCH = 64  # items that are handed over at once, for each handover costs a switch of threads
+_BATCH = 24  # items that are handed over at once, for each handover costs a switch of threads
 
 
 def use_one_thread() -> None:

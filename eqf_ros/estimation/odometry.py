@@ -16,6 +16,8 @@ from eqf_ros.filters.inertial import (
     POSITION,
     VELOCITY,
     InertialState,
+    advanced,
+    increments,
     integrate,
 )
 from eqf_ros.lie import se3, so3
@@ -24,6 +26,7 @@ from eqf_ros.settings.rig_check import rigid_transform
 from eqf_ros.settings.root import Settings
 
 _LONGEST_PREDICTION = 1.0  # s
+_COVARIANCE_LIFE = 0.05  # s; it hardly changes in that time, and is most of the work
 
 
 @dataclass(frozen=True)
@@ -45,8 +48,11 @@ class Predictor:
     """Carries the latest estimate on with the IMU samples that have come since."""
 
     def __init__(self, settings: Settings) -> None:
-        self.T_base_imu = mounting(settings)
-        self._T_imu_base = se3.inverse(self.T_base_imu)
+        T_base_imu = mounting(settings)
+        self._R_base_imu, self._arm = T_base_imu[:3, :3], se3.inverse(T_base_imu)[:3, 3]
+        # The twist (6, 3) that the IMU's angular rate gives the base.
+        self._by_rate = np.vstack([-self._R_base_imu @ so3.hat(self._arm), self._R_base_imu])
+        self._covariance, self._covariance_t = np.zeros((12, 12)), -np.inf
         self._densities, self._gravity = densities(settings.imu), settings.imu.gravity
         self._moves = settings.filter != "attitude"
         self._imu = ImuBuffer(2 * _LONGEST_PREDICTION)
@@ -60,58 +66,69 @@ class Predictor:
 
     def correct(self, estimate: Estimate | None) -> None:
         """Go on from this estimate. None stops the predictions."""
-        self._estimate = estimate
+        self._estimate, self._covariance_t = estimate, -np.inf
 
     def predict(self) -> Odometry | None:
         """Return the odometry in `odom` at the newest sample, or None without a recent estimate."""
-        estimate = self._estimate
-        if estimate is None or not abs(self._imu.end - estimate.t) < _LONGEST_PREDICTION:
+        estimate, t = self._estimate, self._imu.end
+        if estimate is None or not abs(t - estimate.t) < _LONGEST_PREDICTION:
             return None
-        bias = np.concatenate([estimate.gyro_bias, estimate.accel_bias])
-        state = InertialState(estimate.R_world_imu, estimate.velocity, estimate.position, bias)
-        imu = self._imu.between(estimate.t, self._imu.end)
-        motion = integrate(state, imu, self._gravity)
-        F, after = motion.transition, motion.state
-        now = replace(
-            estimate,
-            t=self._imu.end,
-            R_world_imu=after.R,
-            velocity=after.v if self._moves else state.v,
-            position=after.p if self._moves else state.p,
-            covariance=F @ estimate.covariance @ F.T + motion.noise(self._densities),
-        )
-        odometry = self._for_base(now, estimate.T_map_odom)
-        total = odometry.pose_covariance.sum() + odometry.twist.sum() + odometry.position.sum()
+        first, imu = _state(estimate), self._imu.between(estimate.t, t)
+        R_odom_map = estimate.T_map_odom[:3, :3].T
+        if t - self._covariance_t < _COVARIANCE_LIFE:
+            state = advanced(first, increments(imu, first.bias)[-1], self._gravity)
+        else:
+            motion = integrate(first, imu, self._gravity)
+            F, state = motion.transition, motion.state
+            P = F @ estimate.covariance @ F.T + motion.noise(self._densities)
+            self._covariance, self._covariance_t = self._mapped(state, P, R_odom_map), t
+        if not self._moves:
+            state = replace(first, R=state.R)
+        odometry = self._for_base(t, state, imu.gyro[-1], estimate.T_map_odom, self._covariance)
+        total = self._covariance.sum() + odometry.twist.sum() + odometry.position.sum()
         return odometry if np.isfinite(total) else None
 
     def corrected(self, estimate: Estimate, in_map: bool) -> Odometry:
         """Return an estimate for the base frame at its own time, in `map` or in `odom`."""
-        return self._for_base(estimate, np.eye(4) if in_map else estimate.T_map_odom)
+        state, T_map_world = _state(estimate), np.eye(4) if in_map else estimate.T_map_odom
+        covariance = self._mapped(state, estimate.covariance, T_map_world[:3, :3].T)
+        gyro = self._imu.between(estimate.t, estimate.t).gyro[-1]
+        return self._for_base(estimate.t, state, gyro, T_map_world, covariance)
 
-    def _for_base(self, estimate: Estimate, T_map_world: Array) -> Odometry:
-        R_world_map, R = T_map_world[:3, :3].T, estimate.R_world_imu
-        R_base_imu, arm = self.T_base_imu[:3, :3], self._T_imu_base[:3, 3]
-        rate = self._imu.between(estimate.t, estimate.t).gyro[-1] - estimate.gyro_bias
-        R_base_map = R_base_imu @ R.T
-        across = so3.hat(np.array([R @ arm, estimate.velocity, arm]))
+    def _for_base(
+        self, t: float, state: InertialState, gyro: Array, T_map_world: Array, covariance: Array
+    ) -> Odometry:
+        R_world_map, R_base_imu = T_map_world[:3, :3].T, self._R_base_imu
+        twist = self._by_rate @ (gyro - state.bias[:3])
+        twist[:3] += R_base_imu @ (state.v @ state.R)
+        return Odometry(
+            t,
+            R_world_map @ state.R @ R_base_imu.T,
+            R_world_map @ (state.p + state.R @ self._arm - T_map_world[:3, 3]),
+            covariance[:6, :6],
+            twist,
+            covariance[6:, 6:],
+        )
 
-        J = np.zeros((12, 15))  # of the pose's and the twist's errors, by the estimate's
+    def _mapped(self, state: InertialState, P: Array, R_world_map: Array) -> Array:
+        """Return the covariance (12, 12) of the pose and the twist, given the estimate's."""
+        R_base_map = self._R_base_imu @ state.R.T
+        across = so3.hat(np.array([state.R @ self._arm, state.v]))
+        J = np.zeros((12, 15))
         J[:3, POSITION] = J[3:6, ATTITUDE] = R_world_map
         J[:3, ATTITUDE] = -R_world_map @ across[0]
         J[6:9, VELOCITY], J[6:9, ATTITUDE] = R_base_map, R_base_map @ across[1]
-        J[6:9, GYRO_BIAS], J[9:, GYRO_BIAS] = R_base_imu @ across[2], -R_base_imu
-        covariance = J @ estimate.covariance @ J.T
-        # One reading of the gyro has its own noise, which acts as an error of the bias does.
-        by_reading = J[6:, GYRO_BIAS] * (self._densities[0] / np.sqrt(self._imu.interval))
-        linear = R_base_map @ estimate.velocity - R_base_imu @ across[2] @ rate
-        return Odometry(
-            estimate.t,
-            R_world_map @ R_base_map.T,
-            R_world_map @ (estimate.position + R @ arm - T_map_world[:3, 3]),
-            covariance[:6, :6],
-            np.concatenate([linear, R_base_imu @ rate]),
-            covariance[6:, 6:] + by_reading @ by_reading.T,
-        )
+        J[6:, GYRO_BIAS] = -self._by_rate
+        covariance = J @ P @ J.T
+        # The twist holds one reading of the gyro, with that reading's noise.
+        variance = self._densities[0] ** 2 / self._imu.interval
+        covariance[6:, 6:] += variance * self._by_rate @ self._by_rate.T
+        return covariance
+
+
+def _state(estimate: Estimate) -> InertialState:
+    bias = np.concatenate([estimate.gyro_bias, estimate.accel_bias])
+    return InertialState(estimate.R_world_imu, estimate.velocity, estimate.position, bias)
 
 
 def mounting(settings: Settings) -> Array:

@@ -61,7 +61,7 @@ class Sensors:
 
     def _watch_pace(self, t: Array) -> None:
         before, self._imu_t = self._imu_t, t[-1]
-        if t[-1] - before < max(_GAP_INTERVALS * self._interval, _SHORTEST_GAP) < math.inf:
+        if t[-1] - before < (len(t) + 1) * self._interval:  # no sample is missing
             return
         steps = np.diff(t, prepend=before)
         if math.isnan(self._interval):

@@ -25,20 +25,23 @@ def floor_ms(recording: Recording) -> float | None:
     if recording.camera is None or not recording.camera.has_images:
         return None
     frames = recording.camera.read(np.arange(min(len(recording.camera.t), _FLOOR_FRAMES)))
-    images = (frame.decode() for frame in frames if isinstance(frame, Frame))
-    spent = []
-    for before, after in itertools.pairwise(image.pixels for image in images if image):
-        corners: Any = cv2.goodFeaturesToTrack(before, 200, 0.001, 10)
-        if corners is not None and before.shape == after.shape:
-            began = time.thread_time()
-            cv2.calcOpticalFlowPyrLK(before, after, corners, None, winSize=(15, 15), maxLevel=3)
-            spent.append(time.thread_time() - began)
-    return 1e3 * float(np.mean(spent)) if spent else None
+    decoded = (frame.decode() for frame in frames if isinstance(frame, Frame))
+    pairs = [
+        (before, after, corners)
+        for before, after in itertools.pairwise(image.pixels for image in decoded if image)
+        if (corners := cv2.goodFeaturesToTrack(before, 200, 0.001, 10)) is not None
+    ]
+    passes = []
+    for _ in range(3):
+        began = time.process_time()
+        for pair in pairs:
+            cv2.calcOpticalFlowPyrLK(*pair, None, winSize=(15, 15), maxLevel=3)
+        passes.append(time.process_time() - began)
+    return 1e3 * sorted(passes)[1] / len(pairs) if pairs else None
 
 
 def bench(recording: Recording, settings: Settings, start: float, end: float) -> dict[str, Any]:
     """Run without writing results, and return the times. Decoding is not counted in any total."""
-    floors = [floor_ms(recording)]
     replay = Replay(recording, settings, start, end)
     first, cpu, wall = replay.t, time.process_time(), time.perf_counter()
     poses = sum(1 for _ in replay)
@@ -62,7 +65,6 @@ def bench(recording: Recording, settings: Settings, start: float, end: float) ->
         "p99_over_mean": round(float(np.percentile(each, 99) / each.mean()), 2),
         "ms_by_tenth": [round(float(part.mean()), 2) for part in tenths],
     }
-    if floors[0]:
-        floor = float(np.mean([floors[0], floor_ms(recording) or floors[0]]))  # before and after
+    if floor := floor_ms(recording):  # last, for it holds its images in memory
         figures |= {"floor_ms": round(floor, 3), "floors": round(1e3 * cpu / len(each) / floor, 2)}
     return figures

@@ -7,19 +7,23 @@ import contextlib
 import copy
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.sensors import Sensors
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, Tracks
+from eqf_ros.samples import Image, ImuBlock, RawSample, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead
 from eqf_ros.vision.frontend import FrontEnd
+
+_QUICK_DECODING = 1e-3  # s
 
 
 @dataclass
@@ -34,8 +38,9 @@ class Timing:
 class Replay:
     """Iterating over it runs the recording from `start` to `end`, s after its first IMU sample.
 
-    Images are decoded and tracked on a second thread. The front end hears nothing from the filter,
-    so the result does not depend on which of the two is ahead.
+    A second thread works beside the filter. It decodes the images, and tracks them too unless
+    decoding alone fills its core, as PNG and JPEG do. The front end hears nothing from the filter,
+    so the result does not depend on how the work is shared.
     """
 
     def __init__(
@@ -56,8 +61,13 @@ class Replay:
         return [*self.recording.warnings, *self.sensors.warnings, *self.estimator.warnings]
 
     def __iter__(self) -> Generator[Estimate, None, None]:
-        samples, spent = self._tracked(), 0.0
-        with contextlib.closing(ahead(samples) if self._front_end else samples) as stream:
+        spent = 0.0
+        with contextlib.ExitStack() as stack:
+            stream: Iterator[Any] = stack.enter_context(contextlib.closing(self._decoded()))
+            if self._front_end and self._decoding_is_slow():
+                stream = map(self._tracked, stack.enter_context(contextlib.closing(ahead(stream))))
+            elif self._front_end:
+                stream = stack.enter_context(contextlib.closing(ahead(map(self._tracked, stream))))
             for raw in stream:
                 began = time.thread_time()
                 checked: Any = [raw] if isinstance(raw, Tracks) else self.sensors.push(raw)
@@ -66,31 +76,47 @@ class Replay:
                 if isinstance(raw, Tracks):
                     self.timing.estimator.append(spent)
                     spent = 0.0
-                elif isinstance(raw, ImuBlock):
-                    self.t = float(raw.t[-1])
                 if fault := self.estimator.fault:
                     raise EqfError(f"the estimate cannot be trusted. {fault}")
+                if isinstance(raw, ImuBlock):
+                    self.t = float(raw.t[-1])
                 yield from estimates
 
-    def _tracked(self) -> Generator[ImuBlock | MagBlock | GnssFix | Tracks, None, None]:
-        samples, timing = self._samples, self.timing
+    def _decoding_is_slow(self) -> bool:
+        """Time the first few frames."""
+        assert self.recording.camera is not None
+        for frame in self.recording.camera.read(np.arange(min(len(self.recording.camera.t), 3))):
+            with contextlib.suppress(EqfError):
+                began = time.thread_time()
+                assert isinstance(frame, Frame)
+                frame.load()
+                if time.thread_time() - began < _QUICK_DECODING:
+                    return False
+        return True
+
+    def _decoded(self) -> Generator[RawSample, None, None]:
         while True:
             began = time.thread_time()
-            sample = next(samples, None)  # a bag's image is read here
+            sample = next(self._samples, None)  # a bag's image is read here
             if sample is None:
                 return
             if isinstance(sample, Frame):
                 if self._front_end and (image := sample.decode()):
-                    decoded = time.thread_time()
-                    tracks = self._front_end.track(image)
-                    timing.decoding.append(decoded - began)
-                    timing.tracking.append(time.thread_time() - decoded)
-                    yield tracks
+                    self.timing.decoding.append(time.thread_time() - began)
+                    yield image
             elif isinstance(sample, Tracks):
                 if self._sees:
                     yield sample
             elif isinstance(sample, ImuBlock) or self.settings.filter != "vio":
                 yield sample
+
+    def _tracked(self, sample: RawSample) -> RawSample:
+        if not (self._front_end and isinstance(sample, Image)):
+            return sample
+        began = time.thread_time()
+        tracks = self._front_end.track(sample)
+        self.timing.tracking.append(time.thread_time() - began)
+        return tracks
 
 
 def tracked(recording: Recording, settings: Settings) -> Recording:

@@ -67,6 +67,7 @@ class EqF:
         M = navigation.chart()
         self._covariance = M @ prior @ M.T
         self._pending: _Pending | None = None
+        self._charted: tuple[InertialState, Array] | None = None
 
     @property
     def covariance(self) -> Array:
@@ -125,7 +126,7 @@ class EqF:
 
     def physical_covariance(self) -> Array:
         """Return the covariance (core, core) of the core's physical error."""
-        P, inverse = self._covariance[: self.core, : self.core], _inverse(self.chart())
+        P, inverse = self._covariance[: self.core, : self.core], self._inverse_chart()
         if self._pending:
             P = self._pending.Phi @ P @ self._pending.Phi.T + self._pending.Q
         return inverse @ P @ inverse.T
@@ -133,7 +134,7 @@ class EqF:
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
         n = self.navigation.dim
-        Phi = _inverse(self.chart())
+        Phi = self._inverse_chart().copy()
         transition, noise = self.navigation.advance(imu)
         Phi[:n] = transition @ Phi[:n]
         M = self.chart()
@@ -142,6 +143,7 @@ class EqF:
             if block.drift:
                 own = M[block.at, block.at]
                 Q[block.at, block.at] += block.drift**2 * abs(imu.t[-1] - imu.t[0]) * own @ own.T
+        self._charted = self.navigation.state, _inverse(M)
         return M @ Phi, Q
 
     def propagate(self, imu: ImuBlock) -> None:
@@ -202,6 +204,12 @@ class EqF:
                 if coupling is not None:
                     M[block.at, : coupling.shape[1]] = coupling
             self.covariance = M @ self.covariance @ M.T
+
+    def _inverse_chart(self) -> Array:
+        """Return M⁻¹. Between corrections, that from the end of the last step still holds."""
+        if self._pending and self._charted and self._charted[0] is self.navigation.state:
+            return self._charted[1]
+        return _inverse(self.chart())
 
     def _settle(self) -> None:
         step, self._pending = self._pending, None

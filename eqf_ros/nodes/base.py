@@ -8,7 +8,7 @@ import re
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import rclpy
@@ -19,20 +19,21 @@ from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo
 
 from eqf_ros.errors import EqfError
-from eqf_ros.nodes.inbox import Inbox
+from eqf_ros.nodes.inbox import Inbox, Waiter
 from eqf_ros.nodes.parameters import declare_settings
 from eqf_ros.recordings.messages import camera_info
 from eqf_ros.settings.schema import with_values
 
-_SERVICE_PERIOD = 0.1  # s
+_SERVICE_PERIOD = 0.2  # s
 _REPEAT = 30.0  # s after which a lasting trouble is logged again
 _ERROR_LIFE = 3.0  # s
 
 
 class EqfNode(Node):
-    """A node that calls `step` every `period` seconds of the wall clock."""
+    """A node that calls `step` when an inbox in `waking` has a message, or after `period` s."""
 
-    period = 0.005
+    period = 0.1
+    waking: Sequence[Inbox] = ()
 
     def __init__(self, name: str) -> None:
         super().__init__(name, automatically_declare_parameters_from_overrides=True)
@@ -142,6 +143,7 @@ def spin(make_node: Callable[[], EqfNode]) -> int:
     try:
         node, executor = make_node(), SingleThreadedExecutor()
         executor.add_node(node)
+        waiter = Waiter(node, node.waking)
         gc.freeze()  # a full collection of all that was imported would stall the node
         due = served = time.monotonic()
         while not signals:
@@ -150,8 +152,8 @@ def spin(make_node: Callable[[], EqfNode]) -> int:
             if now - served > _SERVICE_PERIOD:
                 served = now
                 executor.spin_once(timeout_sec=0)
-            due = max(due + node.period, now - node.period)
-            time.sleep(max(due - time.monotonic(), 0.0))
+            due = now + node.period if node.waking else max(due + node.period, now - node.period)
+            waiter.wait(max(due - time.monotonic(), 0.0))
         node.destroy_node()
     except EqfError as error:
         print(f"eqf: error: {error}", file=sys.stderr)

@@ -54,6 +54,7 @@ class EstimatorNode(EqfNode):
                 **dict.fromkeys(("imu", "mag", "gnss"), wire.DEPTH),
             }.items()
         }
+        self.waking = [self._in["imu"]]  # whatever else comes has to wait for the IMU anyway
         self._outputs = Outputs(self, self.settings)
         self._outputs.rig(mounting(self.settings), self.settings.camera.T_imu_cam)
         self.create_service(Trigger, "eqf/reset", self._reset)
@@ -115,6 +116,10 @@ class EstimatorNode(EqfNode):
             self._push(self._estimator, block)
             if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
                 self._publish_odometry(block)
+
+    def report(self) -> None:
+        self._outputs.states()
+        super().report()
 
     def _choose_filter(self, waited: bool) -> None:
         name, mounted = self.settings.filter, bool(self.settings.camera.T_imu_cam)

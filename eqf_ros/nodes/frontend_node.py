@@ -30,6 +30,7 @@ class FrontEndNode(EqfNode):
     def __init__(self) -> None:
         super().__init__("frontend_node")
         self._images = AdaptingInbox(self, "image", (msg.Image, msg.CompressedImage), 1)
+        self.waking = [self._images]
         self._tracks = TablePublisher(self, "eqf/tracks", 10)
         self._picture = self.create_publisher(msg.Image, "eqf/tracks_image", 1)
         self._bridge = CvBridge()

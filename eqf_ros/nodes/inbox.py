@@ -1,7 +1,8 @@
 """Subscriptions that are emptied on the node's own schedule.
 
 An executor's callback costs several times as much as taking the message, which at an IMU's rate is
-a whole core of a small computer. `take_message` is not documented, so it is used only here.
+a whole core of a small computer. rclpy does not document `take_message` and `WaitSet`, so they are
+used only here.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from rclpy.callback_groups import CallbackGroup
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
@@ -38,7 +40,7 @@ class Inbox:
         self.topic: str = node.resolve_topic_name(topic)
         self.count = 0
         self._heard = time.monotonic()
-        self._subscription: Any = None
+        self.subscription: Any = None
         if kind is not None:
             self._subscribe(self.topic, kind, reliable)
 
@@ -49,7 +51,7 @@ class Inbox:
 
     def take(self) -> list[Any]:
         """Return the messages that have come, oldest first."""
-        subscription, messages = self._subscription, list[Any]()
+        subscription, messages = self.subscription, list[Any]()
         if subscription is None:
             return messages
         with subscription.handle:
@@ -63,16 +65,37 @@ class Inbox:
 
     def close(self) -> None:
         """Stop listening."""
-        if self._subscription is not None:
-            self._node.destroy_subscription(self._subscription)
-            self._subscription = None
+        if self.subscription is not None:
+            self._node.destroy_subscription(self.subscription)
+            self.subscription = None
 
     def _subscribe(self, topic: str, kind: Any, reliable: bool) -> None:
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=self._depth, reliability=policy)
-        self._subscription = self._node.create_subscription(
+        self.subscription = self._node.create_subscription(
             kind, topic, lambda message: None, qos, callback_group=_NeverExecuted()
         )
+
+
+class Waiter:
+    """Sleeps until one of a few inboxes has a message."""
+
+    def __init__(self, node: Node, inboxes: Sequence[Inbox]) -> None:
+        self._inboxes = inboxes
+        self._set = rclpy_implementation.WaitSet(
+            max(len(inboxes), 1), 0, 0, 0, 0, 0, node.context.handle
+        )
+
+    def wait(self, seconds: float) -> None:
+        """Return after `seconds` at the latest."""
+        subscriptions = [inbox.subscription for inbox in self._inboxes if inbox.subscription]
+        if not subscriptions:
+            time.sleep(seconds)
+            return
+        self._set.clear_entities()
+        for subscription in subscriptions:
+            self._set.add_subscription(subscription.handle)
+        self._set.wait(int(seconds * 1e9))
 
 
 class AdaptingInbox(Inbox):

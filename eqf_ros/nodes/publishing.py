@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -49,6 +50,7 @@ class Outputs:
         self._tf_message = TFMessage(transforms=[_link(frames.odom_frame, frames.base_frame)])
         self._trail: deque[tuple[float, Array, Array]] = deque(maxlen=_PATH_POSES)
         self._viewed_t = -np.inf
+        self._unsent: list[tuple[Estimate, bool]] = []
 
     def rig(self, T_base_imu: Array, T_imu_cam: tuple[float, ...]) -> None:
         """Publish where the sensors are."""
@@ -98,8 +100,14 @@ class Outputs:
             if wants_fix and estimate.datum is not None:
                 self._fix.publish(self._fix_message(pose, estimate.datum))
         if self._state.publisher.get_subscription_count():
-            row = state_row(estimate, tracking)
-            self._state.publish(estimate.t, frame, np.array([[*row.values()]]), [*row])
+            self._unsent.append((estimate, tracking))
+
+    def states(self) -> None:
+        """Publish the estimates since the last call as a table for each run of like rows."""
+        rows, self._unsent = [state_row(*entry) for entry in self._unsent], []
+        for names, alike in itertools.groupby(rows, key=list):
+            table = np.array([list(row.values()) for row in alike])
+            self._state.publish(table[-1, 0], "", table, names)
 
     def views(self, estimate: Estimate, landmarks: Callable[[], Array]) -> None:
         """Now and then, publish the path and the landmarks, both in `odom`."""

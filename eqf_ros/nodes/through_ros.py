@@ -27,7 +27,7 @@ from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.player import Player, plain_node
 from eqf_ros.recordings.messages import stamp_of, table_of
 from eqf_ros.recordings.recording import Recording
-from eqf_ros.recordings.states import Row
+from eqf_ros.recordings.states import TIME, Row
 from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.root import Settings
 
@@ -48,6 +48,7 @@ class ThroughRos:
         self._frames: deque[tuple[float, float]] = deque(maxlen=1000)  # stamp, and when it was sent
         self._time_offset = settings.camera.time_offset
         self._latencies = array.array("d")  # ms
+        self._latency_of: dict[float, float] = {}  # by the stamp, until its state has come
         self._odometries, self._odometry_span = 0, [0.0, 0.0]
         self._cpu: dict[str, float] = {}  # s
         self._seconds, self._sent = 0.0, 0
@@ -122,6 +123,7 @@ class ThroughRos:
                 self._frames.popleft()
             if self._frames and abs(self._frames[0][0] - t) < 0.02:
                 self._latencies.append(1e3 * (now - self._frames.popleft()[1]))
+                self._latency_of[round(stamp_of(message), 4)] = self._latencies[-1]
         for _ in odometry.take():
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
@@ -130,9 +132,11 @@ class ThroughRos:
                 self._values[name] = {entry.key: entry.value for entry in status.values}
         for cloud in state.take():
             names = [field.name for field in cloud.fields]
-            row = dict(zip(names, table_of(cloud, names)[0].tolist(), strict=True))
-            self._time_offset = row.get("time_offset [s]", self._time_offset)
-            yield row | ({"latency [ms]": self._latencies[-1]} if self._latencies else {})
+            for values in table_of(cloud, names).tolist():
+                row = dict(zip(names, values, strict=True))
+                self._time_offset = row.get("time_offset [s]", self._time_offset)
+                latency = self._latency_of.pop(round(row[TIME], 4), None)
+                yield row | ({} if latency is None else {"latency [ms]": latency})
 
     @contextlib.contextmanager
     def _nodes(self, folder: Path) -> Iterator[None]:

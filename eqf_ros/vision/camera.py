@@ -11,7 +11,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.rig_check import require_lens
 
-_TABLE_SIZE = 8192
+_TABLE_SIZE = 4096
 _WIDEST = {"radtan": 4.0, "equidistant": 2.6}  # tan θ, and θ in rad
 _STEP = 1e-6
 _STEPS = np.vstack([np.zeros(3), _STEP * np.eye(3)])

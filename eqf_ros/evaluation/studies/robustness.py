@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.estimate import State
+from eqf_ros.estimation.estimate import Estimate, State
 from eqf_ros.evaluation.errors import score, trajectory_of
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.replay import Replay, tracked
@@ -55,7 +55,7 @@ def trial(seed: int, error: int, prior: int, source: str) -> Case:
         "msceqf.camera_rotation_sigma": np.radians(prior),
         "msceqf.camera_position_sigma": prior / 300,
     }
-    replay, estimates = Replay(recording, with_values(settings, values)), []
+    replay, estimates = Replay(recording, with_values(settings, values)), list[Estimate]()
     try:
         estimates.extend(replay)
         miss = score(recording.truth, trajectory_of(estimates))["se3_m"] if estimates else np.inf
