@@ -83,8 +83,8 @@ class Starter:
             return None
         R = so3.between(force / size, _UP)
         bias = np.concatenate([imu.gyro.mean(0), force * (1 - gravity / size)])
-        # A fraction of a pixel of turning passes for rest, and vibration leaves a little too.
-        gyro_sigma = 0.002 + float(imu.gyro.std(0).max()) / np.sqrt(len(imu.t))
+        # A pixel of turning passes for rest, and vibration leaves a little too.
+        gyro_sigma = 0.004 + float(imu.gyro.std(0).max()) / np.sqrt(len(imu.t))
         tilt_sigma = 0.003 + float(imu.accel.std(0).max()) / np.sqrt(len(imu.t)) / gravity
         # Whatever bias the accelerometer has was taken for tilt.
         M = np.eye(15)

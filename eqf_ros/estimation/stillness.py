@@ -13,7 +13,7 @@ from eqf_ros.samples import Tracks
 
 _SHORTEST = 0.35  # s
 _LONGEST_WAIT = 6.0  # s
-_SHIFT = 0.4  # px
+_SHIFT = 1.1  # px; a vehicle on its legs rocks by about this
 _LARGEST_JITTER = 3.0  # px
 _FEWEST = 8
 _SHARE = 0.65  # of the features that must be still; a distant background hides slow motion

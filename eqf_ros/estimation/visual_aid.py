@@ -21,7 +21,7 @@ _PAUSE = 1.5  # s without zero-velocity updates after one was refused
 _REST_SPEED = 0.004  # m/s that vibration alone may give
 _REST_GATE = 11.3  # 99% for three degrees of freedom
 _MEMORY = 1.0  # s over which the agreement of the tracks is averaged
-_UNAIDED = 1.5  # s
+_UNAIDED, _BLIND = 1.5, 15.0  # s without aid: degraded, and lost if the velocity is doubtful too
 _DOUBTFUL_SPEED = 0.3  # m/s, one standard deviation
 _LOST_SPEED = 2.0  # m/s, one standard deviation
 _LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
@@ -72,7 +72,8 @@ class VisualAid:
         doubt = np.sqrt(abs(estimate.covariance[VELOCITY, VELOCITY].diagonal().max()))
         biases = np.abs([estimate.gyro_bias, estimate.accel_bias]).max(1)
         agreement = (self._accepted + 10) / (self._tried + 10)
-        if doubt > _LOST_SPEED:
+        blind = estimate.t - self._aided_t > _BLIND and doubt > _DOUBTFUL_SPEED
+        if blind or doubt > _LOST_SPEED:
             return Health(State.LOST, "the velocity was unknown after too long without features")
         if (biases > _LARGEST_BIAS).any():
             return Health(State.LOST, "the IMU's bias grew beyond belief")

@@ -48,9 +48,12 @@ class Replay:
     ) -> None:
         self.recording, self.settings = recording, settings
         self.sensors, self.estimator = Sensors(settings), Estimator(settings)
-        self._samples = recording.samples(start, end, settings.camera.time_offset)
-        camera = recording.camera if settings.filter in ("vio", "fused") else None
-        self._sees = camera is not None
+        used = copy.copy(recording)  # a stream that is not used must not change the IMU's blocks
+        if settings.filter == "vio":
+            used.gnss, used.mag = [], None
+        elif settings.filter != "fused":
+            used.camera = None
+        camera, self._samples = used.camera, used.samples(start, end, settings.camera.time_offset)
         self._front_end = FrontEnd(settings) if camera and camera.has_images else None
         self.timing = Timing()
         self.t = float(recording.imu.t[0]) + start  # how far it has come, on the IMU's clock
@@ -100,15 +103,11 @@ class Replay:
             sample = next(self._samples, None)  # a bag's image is read here
             if sample is None:
                 return
-            if isinstance(sample, Frame):
-                if self._front_end and (image := sample.decode()):
-                    self.timing.decoding.append(time.thread_time() - began)
-                    yield image
-            elif isinstance(sample, Tracks):
-                if self._sees:
-                    yield sample
-            elif isinstance(sample, ImuBlock) or self.settings.filter != "vio":
+            if not isinstance(sample, Frame):
                 yield sample
+            elif image := sample.decode():
+                self.timing.decoding.append(time.thread_time() - began)
+                yield image
 
     def _tracked(self, sample: RawSample) -> RawSample:
         if not (self._front_end and isinstance(sample, Image)):

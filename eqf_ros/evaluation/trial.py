@@ -14,10 +14,13 @@ from eqf_ros.estimation.estimate import Estimate, Filter, State
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.sensors import Sensors
 from eqf_ros.evaluation.errors import Errors
+from eqf_ros.filters.camera_rig import camera_pose
+from eqf_ros.lie import so3
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import Image, Sample, Tracks
 from eqf_ros.settings.load import load_settings
 from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
 from eqf_ros.simulation.faults import Fault
 from eqf_ros.simulation.flight import DATUM, FIELD, Flight
 from eqf_ros.vision.frontend import FrontEnd
@@ -58,6 +61,17 @@ def flight_settings(
         "magnetometer.enabled": flight.mag_rate > 0,
     }
     return load_settings(configs, (), values or {}, flight.calibration() | known)
+
+
+def miscalibrated(settings: Settings, rng: np.random.Generator) -> Settings:
+    """Return the settings with the camera's pose and timing as far off as they say they may be."""
+    tuning, T_imu_cam = settings.msceqf, camera_pose(settings)
+    T_imu_cam[:3, :3] = so3.exp(rng.normal(0, tuning.camera_rotation_sigma, 3)) @ T_imu_cam[:3, :3]
+    T_imu_cam[:3, 3] += rng.normal(0, tuning.camera_position_sigma, 3)
+    offset = rng.normal(settings.camera.time_offset, tuning.time_offset_sigma)
+    return with_values(
+        settings, {"camera.T_imu_cam": T_imu_cam.ravel(), "camera.time_offset": offset}
+    )
 
 
 def fly(

@@ -24,7 +24,7 @@ from eqf_ros.settings.root import Settings
 SCENERY = 5.0  # m; the distance that is assumed until the tracks tell
 _FEWEST_VIEWS = 3
 _GATE = 0.01  # share of good measurements that are refused
-_LANDMARK_DRIFT = 0.2  # px/√s; what is tracked is never quite a fixed point
+_LANDMARK_DRIFT = 0.07  # px/√s; what is tracked is never quite a fixed point
 _STARVED = 2.0  # s without a track that could be promoted
 _LINEARISATION = 0.1  # share of a calibration error that a linear model misses
 

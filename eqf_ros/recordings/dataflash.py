@@ -109,12 +109,14 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
                     kind = message.get_type()
                     fields = names.setdefault(kind, message.get_fieldnames())
                     rows.setdefault(kind, []).append([getattr(message, name) for name in fields])
+                if binary and not _ends_whole(reader):
+                    complaints.write("cut")
         except Exception as error:  # pymavlink raises whatever a damaged byte leads to
             if not rows:
                 raise EqfError(f"{path} is a damaged DataFlash log: {error}") from None
             complaints.write(str(error))
     if complaints.getvalue():
-        warnings.append("The log is damaged or cut short. What could be read of it was used.")
+        warnings.append(flight_logs.DAMAGED)
 
     parameters: dict[str, float] = {}
     for row in reversed(rows.pop("PARM", [])):
@@ -132,6 +134,16 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
             )
             tables[kind] = table
     return tables, parameters
+
+
+def _ends_whole(reader: Any) -> bool:
+    """Tell whether the file ends where its last message does."""
+    ends = (
+        found[-1] + reader.formats[kind].len
+        for kind, found in enumerate(reader.offsets)
+        if len(found)
+    )
+    return bool(max(ends, default=0) == reader.data_len)
 
 
 def _instances(tables: dict[str, Table], kind: str) -> dict[int, Table]:

@@ -18,6 +18,7 @@ from eqf_ros.tally import Tally
 
 Table = dict[str, Array]  # one kind of message, by column
 FLU_FROM_FRD = np.array([1.0, -1.0, -1.0])
+DAMAGED = "The log is cut off or damaged, as a power loss leaves it. What could be read is used."
 _R_ENU_NED = Rotation.from_matrix([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
 _R_FRD_FLU = Rotation.from_matrix(np.diag(FLU_FROM_FRD))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import mmap
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ _TOPICS = [
     "vehicle_attitude",
     "vehicle_local_position",
 ]
+_HEADER_BYTES = 16
 _GAUSS = 1e-4  # T
 _INVALID = 0x7FFFFFFF  # of a relative timestamp
 _SLOWEST_IMU = 20.0  # Hz
@@ -101,14 +103,23 @@ def _load(path: Path, warnings: list[str]) -> tuple[Topics, dict[str, float]]:
             log = ULog(file, _TOPICS)
         except Exception as error:  # pyulog raises whatever a damaged byte leads to
             raise EqfError(f"{path} is no ULog file, or a damaged one: {error}") from None
-    if log.file_corruption:
-        warnings.append("The log is damaged or cut short. What could be read of it was used.")
+    if log.file_corruption or not _ends_whole(path):
+        warnings.append(flight_logs.DAMAGED)
     topics: Topics = {}
     for data in log.data_list:
         if "timestamp" in data.data:
             table = {**data.data, "t": data.data["timestamp"] / 1e6}
             topics.setdefault(data.name, {})[data.multi_id] = table
     return topics, {k: v for k, v in log.initial_parameters.items() if np.isfinite(v)}
+
+
+def _ends_whole(path: Path) -> bool:
+    """Tell whether the file ends where a message does. Each begins with its length and type."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        at, size = _HEADER_BYTES, len(data)
+        while at + 2 < size:
+            at += 3 + data[at] + 256 * data[at + 1]
+    return at == size
 
 
 def _vectors(table: Table, name: str) -> Array:

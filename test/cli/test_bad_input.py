@@ -6,7 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
-from eqf_ros.simulation.flight import FORWARD_CAMERA
+from eqf_ros.recordings.writers import write_recording
+from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight
+from eqf_ros.simulation.paths import Lissajous
 
 FLIGHT = ("--camera", "tracks", "--gnss", "--mag", "--path", "field")
 
@@ -114,7 +116,10 @@ INVERTED = np.linalg.inv(np.reshape(FORWARD_CAMERA.T_imu_cam, (4, 4))).ravel().t
     ],
     ids=["inverted", "turned", "late"],
 )
-def test_a_wrong_mounting_or_timing_is_named_and_stops_the_run(eqf, folder, tmp_path, wrong, said):
+def test_a_wrong_mounting_or_timing_is_named_and_stops_the_run(eqf, tmp_path, wrong, said):
+    folder, shaken = tmp_path / "flight", Lissajous(swing=(0.1, 0.1, 0.1), swing_pace=(5, 7.3, 4.1))
+    write_recording(Flight(shaken, 16).recording(), folder)
+    assert "gyro: agree" in eqf("check", folder)[1]
     assert said in eqf("check", folder, "--set", wrong)[1]
     assert said in refusal(eqf, "run", folder, "--set", wrong, "--out", tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text())["partial"]

@@ -60,7 +60,7 @@ def test_a_fisheye_that_sees_past_90_degrees(projection):
 
 def test_start_from_rest_with_the_motors_on():
     trial = flown(Flight(replace(ROOM, rest=100), 20, vibration=1.5))
-    assert trial.estimates[0].t < 1 and trial.errors.distance.max() < 0.02
+    assert trial.estimates[0].t < 1 and trial.errors.distance.max() < 0.05
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -137,7 +137,7 @@ def test_a_rough_pose_and_rough_intrinsics_converge():
 
 
 def test_long_darkness_is_told_and_the_next_run_continues_from_the_last_pose():
-    trial = flown(Flight(LIVELY, 50, camera_rate=10), troubles=[faults.darkness(5, 42)])
+    trial = flown(Flight(LIVELY, 45, camera_rate=10), troubles=[faults.darkness(5, 38)])
     t = np.array([estimate.t for estimate in trial.estimates])
     after = int(np.diff(t).argmax()) + 1
     assert trial.estimator.resets == 1 and t[after] - t[after - 1] > 2

@@ -15,7 +15,7 @@ from eqf_ros.evaluation.errors import nees, resampled, rms
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.studies.inputs import in_turn, path_and_seconds
 from eqf_ros.evaluation.studies.runner import Case, Table, grouped, stacked
-from eqf_ros.evaluation.trial import Trial, flight_settings, fly
+from eqf_ros.evaluation.trial import Trial, flight_settings, fly, miscalibrated
 from eqf_ros.filters import gauge
 from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock
@@ -40,6 +40,7 @@ def cases(runs: int, inputs: list[str]) -> list[Case]:
 def trial(seed: int, preset: str, source: str, seconds: float = 60.0) -> Case:
     flight = Flight(*path_and_seconds(source, ROOM, seconds), seed)
     settings = flight_settings(flight, {"output.T_base_imu": _T_BASE_IMU.ravel()}, [preset])
+    settings = miscalibrated(settings, np.random.default_rng(seed))
     flown = fly(flight, settings)
     pose, twist = _odometry_nees(flight, settings, flown)
     series = dict(zip(_KINDS, (flown.errors.nees()[: len(pose)], pose, twist), strict=True))
