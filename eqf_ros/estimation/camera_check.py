@@ -92,16 +92,21 @@ class CameraCheck:
         tuning = self._settings.msceqf
         near = np.abs(_SHIFTS) < max(_WRONG_TIME, 3 * tuning.time_offset_sigma)
         if 1 - own[near].max() ** 2 * np.sign(own[near].max()) > 2 * (1 - fit[best] ** 2) + 0.05:
-            self.finding = self._explained(R[best], offset + _SHIFTS[best], not near[best])
+            slack = max(
+                _WRONG_TURN, 3 * np.sqrt(max(1 - fit[best] ** 2, 0.0))
+            )  # what is left unexplained
+            self.finding = self._explained(R[best], slack, offset + _SHIFTS[best], not near[best])
+            if not self.finding:
+                return  # something is off, but it is not yet clear what
         self.done = True
         self._imu.clear()
 
-    def _explained(self, R_imu_cam: Array, offset: float, mistimed: bool) -> str:
+    def _explained(self, R_imu_cam: Array, slack: float, offset: float, mistimed: bool) -> str:
         findings = []
         turn, turn_inverse = (
             np.linalg.norm(so3.log(R_imu_cam @ R)) for R in (self._R_imu_cam.T, self._R_imu_cam)
         )
-        if turn > max(_WRONG_TURN, 3 * self._settings.msceqf.camera_rotation_sigma):
+        if turn > max(slack, 3 * self._settings.msceqf.camera_rotation_sigma):
             findings.append(
                 "The camera-IMU transform seems to be inverted: the image turns as its inverse "
                 "predicts. Swap the names T_cam_imu and T_imu_cam in the calibration."

@@ -63,6 +63,7 @@ class Health:
 
     state: State
     reason: str = ""
+    contradicted: bool = False  # the camera and the IMU are at odds, and not merely silent
 
 
 class Filter(Protocol):

@@ -43,6 +43,7 @@ class Estimator:
         self._check = self._new_check()
         self._imu_t = np.nan
         self._datum: Array | None = None
+        self._contradicted = False
         self.fault = ""  # a fault of the calibration, which no restart can cure
 
     @property
@@ -89,7 +90,7 @@ class Estimator:
     def reset(self, reason: str = "it was asked to") -> None:
         """Start afresh, continuing from the last pose. Time may then begin anywhere."""
         self._filter.reset(reason)
-        self.fault = ""
+        self.fault, self._contradicted = "", False
         if self._check and (self._check.finding or not self._check.done):
             self._check = self._new_check()
 
@@ -103,10 +104,11 @@ class Estimator:
         return CameraCheck(self._settings) if used else None
 
     def _watch_camera(self, sample: Sample) -> None:
-        """A finding alone is a warning. With a filter that struggles too, there is no doubt."""
+        """A finding alone is a warning. If the filter has met a contradiction too, it is a fault."""
+        self._contradicted |= self._filter.health.contradicted
         if self._check is not None:
             self._check.push(sample)
-            if self._check.finding and self._filter.health.state is not State.TRACKING:
+            if self._check.finding and self._contradicted:
                 self.fault = self._check.finding
 
     def _on_another_clock(self, tracks: Tracks) -> list[Estimate]:

@@ -109,7 +109,7 @@ class FusedEstimator(InsEstimator):
                 self._fuse_due()
                 return self._judged()
             if self.health.state is State.WAITING:
-                self.health = Health(State.WAITING, self._starter.reason)
+                self.health = self._starter.health
             return []
         if not self._admit_camera(tracks):
             return []

@@ -197,7 +197,9 @@ class InsEstimator:
         if self.health.state is State.LOST:
             # A compass that points the wrong way is the likeliest cause of a runaway.
             self._trust_compass &= not run.gnss.dispute.runaway
-            self._restart(self.health.reason)
+            health = self.health
+            self._restart(health.reason)
+            self.health = health
             return []
         if self._awaits_compass(run):
             self.health = Health(State.WAITING, "no magnetometer sample has arrived")

@@ -10,8 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.estimation.estimate import Health, State
 from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.start_in_motion import fit_motion
+from eqf_ros.estimation.start_in_motion import DISAGREEMENT, fit_motion
 from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, InertialState
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, Tracks
@@ -44,6 +45,11 @@ class Starter:
         self._frames: deque[Tracks] = deque()
         self._next_try = -np.inf
         self.reason = "collecting the first frames"
+
+    @property
+    def health(self) -> Health:
+        """That of an estimator which waits for this start."""
+        return Health(State.WAITING, self.reason, self.reason == DISAGREEMENT)
 
     def push(self, tracks: Tracks, still: float, imu: ImuBuffer) -> Start | None:
         """Take a frame that `imu` covers, and the seconds for which the image has been `still`."""

@@ -28,6 +28,10 @@ from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 
+DISAGREEMENT = (
+    "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
+    "or hold still for a second"
+)
 _FRAMES = 12
 _TRACKS_PER_FRAME = 40
 _FEWEST_PER_FRAME = 6
@@ -68,10 +72,7 @@ def fit_motion(
         return Fit(hovering, _HOVER_SPEED, settings.camera, frames)
     if solution.residual < _LARGEST_RESIDUAL:
         return "the motion is too steady to give the scale: speed up, slow down or hold still"
-    return (
-        "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
-        "or hold still for a second"
-    )
+    return DISAGREEMENT
 
 
 @dataclass(frozen=True)

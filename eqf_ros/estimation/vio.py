@@ -108,7 +108,7 @@ class VioEstimator:
         start = self._starter.push(tracks, still, self._imu)
         if start is None:
             if self.health.state is State.WAITING:
-                self.health = Health(State.WAITING, self._starter.reason)
+                self.health = self._starter.health
             return []
         self._run = VioRun(start, self._imu)
         if self._last is not None:

@@ -76,11 +76,11 @@ class VisualAid:
         if blind or doubt > _LOST_SPEED:
             return Health(State.LOST, "the velocity was unknown after too long without features")
         if (biases > _LARGEST_BIAS).any():
-            return Health(State.LOST, "the IMU's bias grew beyond belief")
+            return Health(State.LOST, "the IMU's bias grew beyond belief", True)
         if agreement < 0.25:
-            return Health(State.LOST, "most tracks contradicted the estimate")
+            return Health(State.LOST, "most tracks contradicted the estimate", True)
         if agreement < 0.55:
-            return Health(State.DEGRADED, "many tracks contradict the estimate")
+            return Health(State.DEGRADED, "many tracks contradict the estimate", True)
         if estimate.t - self._aided_t > _UNAIDED:
             return Health(State.DEGRADED, "no feature tells of the translation")
         if doubt > _DOUBTFUL_SPEED:

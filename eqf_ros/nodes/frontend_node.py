@@ -16,7 +16,8 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.inbox import AdaptingInbox, Inbox
-from eqf_ros.nodes.wire import TablePublisher
+from eqf_ros.nodes.wire import TablePublisher, fill
+from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import TRACK_COLUMNS, image_pixels, stamp_of
 from eqf_ros.samples import Image, Tracks
 from eqf_ros.vision.frontend import FrontEnd
@@ -80,9 +81,8 @@ class FrontEndNode(EqfNode):
         picture = cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR)
         for point in tracks.uv.round().astype(int).tolist():
             cv2.circle(picture, point, 4, (0, 255, 0), 1)
-        message = self._bridge.cv2_to_imgmsg(picture)
-        message.header, message.encoding = header, "bgr8"
-        self._picture.publish(message)
+        # Not through cv_bridge, whose port on PyPI cannot make messages under a recent NumPy.
+        self._picture.publish(fill(msg.Image(header=header), outgoing.image(picture)))
 
 
 def main() -> int:

@@ -39,7 +39,6 @@ def vector(values: Any) -> Fields:
 
 def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
     """Yield the time, the topic and the fields of each message that carries `sample`."""
-    fields: Fields
     if isinstance(sample, ImuBlock):
         for t, gyro, accel in zip(sample.t.tolist(), sample.gyro, sample.accel, strict=True):
             fields = {"angular_velocity": vector(gyro), "linear_acceleration": vector(accel)}
@@ -50,13 +49,16 @@ def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
     elif isinstance(sample, GnssFix):
         yield from _fix_messages(sample)
     elif isinstance(sample, Image):
-        height, width = sample.pixels.shape
-        size = {"height": height, "width": width, "step": width}
-        fields = {**size, "encoding": "mono8", "data": sample.pixels.ravel()}
-        yield _stamped(sample.t, "image", "camera", fields)
+        yield _stamped(sample.t, "image", "camera", image(sample.pixels))
     else:
         rows = np.column_stack([sample.ids, sample.uv]).astype(float)
         yield _stamped(sample.t, "eqf/tracks", "camera", table(rows, TRACK_COLUMNS))
+
+
+def image(pixels: Array) -> Fields:
+    """Return an Image, without its header, of grey (h, w) or BGR (h, w, 3) bytes."""
+    size = {"height": pixels.shape[0], "width": pixels.shape[1], "step": pixels[0].size}
+    return {**size, "encoding": "mono8" if pixels.ndim == 2 else "bgr8", "data": pixels.ravel()}
 
 
 def table(rows: Array, columns: Sequence[str]) -> Fields:

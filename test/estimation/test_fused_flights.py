@@ -74,7 +74,8 @@ def test_without_a_camera_it_is_ins():
 def test_the_camera_may_first_appear_in_flight():
     troubles = [faults.outage(Tracks, 0, 20), faults.outage(LocalFix, 28, 99)]
     trial = flown(troubles=troubles, mag_rate=50)
-    assert trial.estimates[-1].figures["landmarks"] > 5 and last_errors(trial)[0] < 0.7
+    assert np.mean([estimate.figures["landmarks"] for estimate in trial.estimates[-100:]]) > 10
+    assert last_errors(trial)[0] < 0.3
 
 
 def test_outage_darkness_silence_and_a_glitch():

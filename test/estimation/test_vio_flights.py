@@ -155,6 +155,14 @@ def test_tracks_that_contradict_the_imu_lose_the_filter():
     ]
 
 
+def test_darkness_and_close_walls_are_not_taken_for_a_wrong_calibration():
+    flight = Flight(
+        replace(LIVELY, swing_pace=(2.1, 1.7, 0.35)), 20, camera_rate=10, scenery=(1.5, 3)
+    )
+    trial = flown(flight, troubles=[faults.darkness(4, 7), faults.darkness(15, 17)])
+    assert trial.states[-1] is State.TRACKING and not trial.estimator.warnings
+
+
 def test_nan_pixels_are_ignored():
     def spoil(tracks):
         return Tracks(tracks.t, tracks.ids, np.where(tracks.ids[:, None] % 7, tracks.uv, np.nan))

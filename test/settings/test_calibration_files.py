@@ -8,6 +8,7 @@ from eqf_ros.settings.calibration import write_kalibr
 from eqf_ros.settings.rig_check import mend_rig
 
 T_IMU_CAM = [0, 0, 1, 0.1, -1, 0, 0, 0, 0, -1, 0, 0, 0, 0, 0, 1]
+ROWS = np.reshape(T_IMU_CAM, (4, 4)).tolist()
 LENS = """  intrinsics: [400, 410, 320, 240]
   resolution: [640, 480]
   camera_model: pinhole
@@ -18,7 +19,7 @@ INVERSE = "[[0, -1, 0, 0], [0, 0, -1, 0], [1, 0, 0, -0.1], [0, 0, 0, 1]]"
 KALIBR = f"cam0:\n  T_cam_imu: {INVERSE}\n{LENS}"
 FILES = {
     "Kalibr": KALIBR,
-    "OpenVINS": f"%YAML:1.0 # a comment\n\ncam0:\n  T_imu_cam: {np.reshape(T_IMU_CAM, (4, 4)).tolist()}\n{LENS}",
+    "OpenVINS": f"%YAML:1.0 # a comment\n\ncam0:\n  T_imu_cam: {ROWS}\n{LENS}",
     "OpenVINS, inverse": f"%YAML:1.0\n{KALIBR}",
     "EuRoC": f"  T_BS: {{cols: 4, rows: 4, data: {T_IMU_CAM}}}\n"
     + LENS.replace("radtan", "radial-tangential").replace("coeffs", "coefficients"),
