@@ -1,19 +1,18 @@
-"""The attitude filter beside VQF on recordings with a magnetometer and a true attitude.
+"""The attitude filter beside VQF on two trials of BROAD.
 
     pip install vqf
-    python benchmarks/attitude_trials.py FOLDER...
+    python benchmarks/attitude_trials.py
 
 Each recording runs as it is, and then with faults added to its data: a magnet nearby for 20 s, a
 magnet that stays, and a gyro whose scale is 1% off. Figures are RMS angles in rad.
 """
 
-import argparse
 import copy
 
+from reference import SHARED
+
 import numpy as np
-from eqf_ros.estimation.factory import make_estimator
 from scipy.spatial.transform import Rotation, Slerp
-from threadpoolctl import threadpool_limits
 from vqf import VQF
 
 from eqf_ros.recordings.prepare import prepare
@@ -43,8 +42,7 @@ def with_gyro_scale(recording, scale):
 
 
 def ours(recording, settings):
-    estimator = make_estimator(settings)
-    estimates = [estimate for sample in recording.samples() for estimate in estimator.push(sample)]
+    estimates = list(Replay(recording, settings))
     rotations = Rotation.from_matrix([estimate.R_world_imu for estimate in estimates])
     return np.array([estimate.t for estimate in estimates]), rotations
 
@@ -72,19 +70,16 @@ def errors(truth, t, rotations):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folders", nargs="+")
-    for folder in parser.parse_args().folders:
+    for folder in sorted((SHARED / "data/attitude").iterdir()):
         recording, settings = prepare(folder, overrides=["filter=attitude"])
-        print(f"{folder}\n  {'':18}  raw_rad  tilt_rad  VQF raw  VQF tilt")
+        print(f"{folder.name}\n  {'':18}  raw_rad  tilt_rad  VQF raw  VQF tilt")
         for name, trial in {
             "as recorded": recording,
             "magnet for 20 s": with_magnet(recording, 30, 50),
             "magnet that stays": with_magnet(recording, 30, np.inf),
             "gyro scale 1% off": with_gyro_scale(recording, 1.01),
         }.items():
-            with threadpool_limits(1):
-                results = ours(trial, settings), peer(trial)
+            results = ours(trial, settings), peer(trial)
             figures = [figure for result in results for figure in errors(trial.truth, *result)]
             print(f"  {name:18}", *(f"{figure:8.4f}" for figure in figures))
 

@@ -1,22 +1,23 @@
-"""The fused filter beside vio and ins on a camera recording with simulated GNSS.
+"""The fused filter beside vio and ins on rendered MH_05 with simulated GNSS.
 
-    python benchmarks/fused_path.py FOLDER [--seeds N] [--outage START END]
+    python benchmarks/fused_path.py [--seeds N] [--outage START END]
 
-FOLDER is a recording with images and ground truth. The fixes are made from the truth: 5 Hz,
-0.5 m of noise, 0.15 s late, no velocity, in an ENU frame that each seed turns differently.
-Errors count from 45 s on. CPU time is per frame, with the front end and without decoding.
+The fixes are made from the truth: 5 Hz, 0.5 m of noise, 0.15 s late, no velocity, in an ENU frame
+that each seed turns differently. Errors count from 45 s on.
+CPU time is per frame, with the front end and without decoding.
 """
 
 import argparse
 import copy
 import time
 
+from reference import rendered
+
 import numpy as np
-from eqf_ros.estimation.factory import make_estimator
 from scipy.spatial.transform import Rotation, Slerp
-from threadpoolctl import threadpool_limits
 
 from eqf_ros.estimation import geodesy
+from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.sensors import Sensors
 from eqf_ros.recordings.prepare import prepare
 from eqf_ros.recordings.recording import CameraStream, Frame
@@ -64,11 +65,11 @@ def with_fixes(recording, seed, outage):
 
 def run_together(recording, settings, names):
     """Feed the filters in turn, so that the machine's load is the same for each."""
-    values = {"gnss.datum": DATUM, "gnss.delay": DELAY}
+    values = {"gnss.datum": DATUM, "gnss.delay": DELAY, "magnetometer.enabled": False}
     runs = {}
     for name in names:
         chosen = with_values(settings, values | {"filter": name})
-        runs[name] = (Sensors(chosen), make_estimator(chosen))
+        runs[name] = (Sensors(chosen), Estimator(chosen))
     estimates, cpu = {name: [] for name in names}, dict.fromkeys(names, 0.0)
     for index, raw in enumerate(recording.samples(time_offset=settings.camera.time_offset)):
         for name in names if index % 2 else names[::-1]:
@@ -110,14 +111,12 @@ def report(recording, settings, front_cpu, seeds, outage):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--outage", type=float, nargs=2, default=(60.0, 80.0), metavar="S")
     arguments = parser.parse_args()
-    recording, settings = prepare(arguments.folder)
-    with threadpool_limits(1):
-        recording, front_cpu = tracked(recording, settings)
-        report(recording, settings, front_cpu, arguments.seeds, arguments.outage)
+    recording, settings = prepare(rendered("euroc_MH_05_difficult"))
+    recording, front_cpu = tracked(recording, settings)
+    report(recording, settings, front_cpu, arguments.seeds, arguments.outage)
 
 
 if __name__ == "__main__":

@@ -104,7 +104,7 @@ class Estimator:
         return CameraCheck(self._settings) if used else None
 
     def _watch_camera(self, sample: Sample) -> None:
-        """A finding alone is a warning. If the filter has met a contradiction too, it is a fault."""
+        """A finding alone is a warning. With a contradiction in the filter too, it is a fault."""
         self._contradicted |= self._filter.health.contradicted
         if self._check is not None:
             self._check.push(sample)

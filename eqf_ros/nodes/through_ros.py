@@ -43,7 +43,7 @@ class ThroughRos:
     ) -> None:
         self._recording, self._settings, self._span = recording, settings, (start, end, rate)
         self._namespace = f"/eqf_run_{os.getpid()}"
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
         self._values: dict[str, dict[str, str]] = {}  # each node's last diagnostics
         self._frames: deque[tuple[float, float]] = deque(maxlen=1000)  # stamp, and when it was sent
         self._time_offset = settings.camera.time_offset
@@ -66,7 +66,7 @@ class ThroughRos:
         ):
             player, inboxes = Player(node, self._recording, self._settings), _inboxes(node)
             deadline = time.monotonic() + _START_UP
-            while len(self._values) < len(self._processes) or not player.is_heard():
+            while len(self._values) < len(self.processes) or not player.is_heard():
                 yield from self._listen(*inboxes)
                 self._require_alive(Path(folder))
                 if time.monotonic() > deadline:
@@ -128,7 +128,7 @@ class ThroughRos:
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
         for status in (status for message in health.take() for status in message.status):
-            if (name := status.name.removeprefix(f"{self._namespace}/")) in self._processes:
+            if (name := status.name.removeprefix(f"{self._namespace}/")) in self.processes:
                 self._values[name] = {entry.key: entry.value for entry in status.values}
         for cloud in state.take():
             names = [field.name for field in cloud.fields]
@@ -156,26 +156,26 @@ class ThroughRos:
             for name in names:
                 with (folder / name).open("wb") as log:
                     command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", *arguments]
-                    self._processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
+                    self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
             yield
         finally:
-            for process in self._processes.values():
+            for process in self.processes.values():
                 process.terminate()
-            for process in self._processes.values():
+            for process in self.processes.values():
                 try:
                     process.wait(5)
                 except subprocess.TimeoutExpired:
                     process.kill()
 
     def _require_alive(self, folder: Path) -> None:
-        for name, process in self._processes.items():
+        for name, process in self.processes.items():
             if process.poll() is not None:
                 said = (folder / name).read_text(errors="replace").strip().splitlines()[-1:]
                 raise EqfError(f"{name} ended with status {process.returncode}. {''.join(said)}")
 
     def _cpu_seconds(self) -> dict[str, float]:
         seconds = {}
-        for name, process in self._processes.items():
+        for name, process in self.processes.items():
             with contextlib.suppress(OSError):
                 fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
                 seconds[name] = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
