@@ -15,7 +15,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation, Slerp
 from vqf import VQF
 
-from eqf_ros.recordings.prepare import prepare
+from eqf_ros import Replay, prepare
 from eqf_ros.samples import ImuBlock, MagBlock
 
 MAGNET = np.array([18e-6, -6e-6, 9e-6])  # T, in the world

@@ -24,7 +24,7 @@ PHASES = {"outdoors": 0, "indoors": 40, "dark": 65, "light again": 75, "outdoors
 def trial(seed, darkness):
     rng = np.random.default_rng(seed)
     path = replace(paths.FIELD, heading=rng.uniform(-np.pi, np.pi))
-    arm = tuple(rng.normal(0, 0.2, 3))
+    arm = tuple(rng.normal(0, 0.1, 3))
     flight = Flight(
         path,
         140,

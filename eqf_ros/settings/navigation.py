@@ -31,7 +31,7 @@ class GnssSettings:
         high=100,
     )
     lever_arm_sigma: float = setting(
-        0.2, "How well the lever arms are known, m. 0 holds them fixed.", low=0, high=100
+        0.1, "How well the lever arms are known, m. 0 holds them fixed.", low=0, high=100
     )
     position_sigma: float = setting(
         2.0,
