@@ -14,6 +14,7 @@ from eqf_ros.estimation.imu_buffer import ImuBuffer
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.gnss import Delay, LeverArm, position_output, velocity_output
+from eqf_ros.filters.inertial import POSITION, VELOCITY
 from eqf_ros.filters.late import late_outputs
 from eqf_ros.filters.symmetries import constraints
 from eqf_ros.filters.weighting import Inflation, Judge
@@ -25,6 +26,7 @@ _SIMULTANEOUS = 0.02  # s between the fixes of two antennas
 _SILENCE = 1.0  # s beyond two intervals
 _BLUR = 0.1  # s to each side, over which the acceleration is averaged
 _NEGLIGIBLE = 0.1  # m; so near the estimate, C* is C⁰
+_GATE_TIMEOUT = 10.0  # s
 _CREEP = 0.1  # 1/s: the share of a lasting residual's square that the position's variance gains
 
 
@@ -36,7 +38,7 @@ class GnssAid:
         self.lever_arms: dict[int, LeverArm] = {}
         self._delay: Delay | None = None  # beyond the configured one
         self.dispute = Dispute(judge.alpha)
-        self.fused_t, self._interval = -np.inf, 1.0
+        self.fused_t, self._interval, self._passed_t = -np.inf, 1.0, -np.inf
         self.log_likelihood = 0.0  # of the fixes since `weigh` was set
         self.weigh = False
         self.figures: dict[str, float] = {}
@@ -94,6 +96,8 @@ class GnssAid:
             self.fused_t = fix.t
         if self._judge.gate is None:
             self._settle(fix, span, outputs, weighting)
+        else:
+            self._time_out(fix.t, outputs, weighting)
 
     def calibration(self, sigma: Array) -> dict[str, Calibrated]:
         """Return what is estimated, given the standard deviations of the core's physical error."""
@@ -136,6 +140,19 @@ class GnssAid:
         own = float((C @ self._eqf.covariance[columns][:, columns] * C).sum())
         share = own / max(own + output.noise.trace(), squared)
         return share if share**2 * squared > _NEGLIGIBLE**2 else 0.0
+
+    def _time_out(self, t: float, outputs: list[Output], weighting: Inflation) -> None:
+        """Do as autopilots do when their gate stays shut: let the next fix set the state."""
+        if not weighting.surprised[0]:
+            self._passed_t = t
+        elif t - self._passed_t > _GATE_TIMEOUT:
+            doubt = np.zeros(self._eqf.core)
+            for part, output in zip((POSITION, VELOCITY), outputs, strict=False):
+                doubt[part] = 10 * np.linalg.norm(output.residual)
+            N = np.zeros((len(self._eqf.covariance), len(doubt)))
+            N[: len(doubt)] = self._eqf.chart()
+            gauge.loosen(self._eqf, N, np.diag(doubt**2))
+            self._passed_t = t
 
     def _settle(
         self, fix: LocalFix, span: float, outputs: list[Output], weighting: Inflation

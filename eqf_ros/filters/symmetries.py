@@ -99,7 +99,9 @@ class Tangent(Navigation):
     """
 
     dim = 18
-    VIRTUAL_SIGMA = 1e-3  # m/s: of the prior and of the constraint; per √s, of the bias's walk
+    # m/s: of the prior and of the constraint; per √s, of the bias's walk. A correction of 1 m turns
+    # a gyro bias's error into as much virtual bias, so a tighter constraint misleads the filter.
+    VIRTUAL_SIGMA = 0.03
 
     def __init__(self, state: InertialState, densities: Array, gravity: float) -> None:
         super().__init__(state, densities, gravity)

@@ -58,7 +58,9 @@ def trial(seed: int, source: str) -> Case:
     figures: Case = {"t": imu.t[10::10]}
     for name, (symmetry, block) in _FILTERS.items():
         navigation = symmetry(start, densities(_GYRO), _GYRO.gravity)
-        eqf = EqF(navigation, np.diag(np.repeat([_ATTITUDE_SIGMA, _BIAS_SIGMA], 3) ** 2))
+        eqf = EqF(
+            navigation, np.diag(np.repeat([_ATTITUDE_SIGMA, _BIAS_SIGMA], 3) ** 2), curvature=True
+        )
         rotation, errors = eqf.add(block(np.eye(3)), np.full(3, _ROTATION_SIGMA)), []
         for i in range(2, len(imu.t), 2):
             eqf.propagate(ImuBlock(*(x[i - 2 : i + 1] for x in (imu.t, imu.gyro, imu.accel))))

@@ -1,6 +1,7 @@
 """Chapter 6: the multi-sensor EqF with inflation, beside an MEKF with a χ² gate.
 
 Both have the same sensors, calibration states and start. Only symmetry and weighting differ.
+As in an autopilot, a gate that has been shut for 10 s resets position and velocity to the fixes.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ def trial(seed: int, scenario: str, name: str, source: str) -> Case:
     troubles = []
     if scenario == "self-calibration":
         flight = replace(flight, lever_arms=(_LEVER_ARM,), mag_rotation=_ROTATION)
-        values |= {"gnss.lever_arm_sigma": 0.5, "magnetometer.rotation_sigma": 0.6}
+        values |= {"gnss.lever_arm_sigma": 0.3, "magnetometer.rotation_sigma": 0.5}
     elif scenario == "standstill":
         still = replace(paths.FIELD, rest=1e6, heading=np.radians(7))
         flight = replace(flight, path=still, seconds=_SCENARIOS[scenario][0], mag_rate=0)

@@ -1,4 +1,7 @@
-"""Chapter 5: six symmetries on the same position fixes, from the same physical prior."""
+"""Chapter 5: six symmetries on the same position fixes, from the same physical prior.
+
+Each filter has the curvature correction of its own group.
+"""
 
 from __future__ import annotations
 
@@ -64,7 +67,7 @@ def trial(seed: int, source: str) -> Case:
     figures: Case = {"t": imu.t[::_JUDGED_EVERY]}
     for name, symmetry in SYMMETRIES.items():
         navigation = symmetry(start, densities(noise), noise.gravity)
-        eqf, rows = EqF(navigation, full_prior(symmetry, np.diag(_PRIOR**2))), []
+        eqf, rows = EqF(navigation, full_prior(symmetry, np.diag(_PRIOR**2)), curvature=True), []
         for i in range(0, len(imu.t), _FIX_EVERY):
             if i:
                 eqf.propagate(
