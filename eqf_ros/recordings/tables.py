@@ -22,6 +22,10 @@ from eqf_ros.text import as_text
 LONGEST_LINE = 10_000
 _DATA_LINE = re.compile(r"""[\s"',;|]*[-+\u2212]?[.,]?\d""")
 _BLANK_LINE = re.compile(r"""[\s"',;|\x1a]*($|#)""")
+_KINDS = re.compile(
+    r"(?P<time>time|stamp|seconds)|(?P<gyro>gyr|^w_|^ang)|(?P<accel>accel|^a_|(^|_)acc)"
+    r"|(?P<lat>^lat)|(?P<lon>^lon)|(?P<qw>^q\w*w\b)|(?P<qx>^q\w*x\b)|(?P<other>^(sigma|vel|field|[pv]_))"
+)
 _EMPTY_CELLS = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)"}
 
 
@@ -51,7 +55,10 @@ def read_table(
         lines = _lines(text, name)
         head = list(itertools.islice(lines, 200))
         delimiter = _delimiter([line for _, line in head if _DATA_LINE.match(line)], needed)
+        _check_header([line for _, line in head], delimiter, layout, name)
         for number, line in itertools.chain(head, lines):
+            if line.startswith("#"):
+                continue
             cells = _cells(line, delimiter)
             if not line.endswith("\n") and _is_cut(cells, recent):
                 tally.add(f"The last line of {quoted} is cut off, and was left out.")
@@ -85,12 +92,26 @@ def refuse_rounded_stamps(stamps: Array, values: Array, name: str) -> None:
     )
 
 
+def _check_header(lines: list[str], delimiter: str | None, layout: str, name: str) -> None:
+    """Columns are taken by their place, so refuse a header that names them in another order."""
+    first = next((i for i, line in enumerate(lines) if _DATA_LINE.match(line)), 0)
+    header = _cells(lines[first - 1].lstrip("# "), delimiter) if first else []
+    if header and len(header) == len(_cells(lines[first], delimiter)):
+        for number, (found, wanted) in enumerate(zip(header, layout.split(", "), strict=False), 1):
+            kinds = [_KINDS.search(text.strip().lower()) for text in (found, wanted)]
+            if kinds[0] and kinds[1] and kinds[0].lastgroup != kinds[1].lastgroup:
+                raise EqfError(
+                    f"column {number} of {name} is headed '{found.strip()[:40]}', "
+                    f"but the columns must be in the order {layout}"
+                )
+
+
 def _lines(text: IO[str], name: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE), ""), 1):
         line = line.strip("\0\ufeff")  # a power loss leaves a file padded with zeros
         if len(line) == LONGEST_LINE:
             raise EqfError(f"{name} is no table: line {number} has over {LONGEST_LINE} characters")
-        if line.strip() and not line.startswith("#"):
+        if line.strip():
             yield number, line
 
 

@@ -19,7 +19,6 @@ from eqf_ros.settings.calibration import write_kalibr
 from eqf_ros.settings.load import load_settings
 from eqf_ros.text import writing
 
-FORMATS = ("folder", "mcap", "sqlite3")
 _XYZ = "{0}_x [{1}],{0}_y [{1}],{0}_z [{1}]".format
 _GNSS = (
     "latitude [deg],longitude [deg],height [m],sigma_east [m],sigma_north [m],sigma_up [m],"
@@ -37,7 +36,7 @@ _HEADERS = {
 
 
 def write_recording(recording: Recording, path: Path, form: str = "folder") -> None:
-    """Write into a folder that is new or empty. `form` is one of FORMATS."""
+    """Write into a folder that is new or empty. `form` is folder, mcap or sqlite3."""
     with writing(path):
         if path.exists() and (not path.is_dir() or any(path.iterdir())):
             raise EqfError(f"{path} exists already, and a recording is never overwritten")

@@ -67,7 +67,7 @@ def _read_config(config: str | Path) -> dict[str, Any]:
         raise EqfError(f"'{config}' is neither a file nor a preset ({', '.join(preset_names())})")
     content = read_yaml(open_file(path), str(config))
     version = content.pop("format", FORMAT)
-    if version != FORMAT:
+    if str(version) != str(FORMAT):
         raise EqfError(
             f"{config} has format {version!r}, and this version of eqf_ros reads format {FORMAT}"
         )

@@ -65,6 +65,17 @@ def test_a_last_line_that_is_cut_off_is_left_out(folder):
     assert len(recording.imu.t) == 199 and "cut off" in recording.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("name", "order"), [("imu0", [0, 4, 5, 6, 1, 2, 3]), ("gnss0", [0, 2, 1, *range(3, 10)])]
+)
+def test_a_header_in_another_order_is_refused(folder, name, order):
+    file = folder / "mav0" / name / "data.csv"
+    rows = [line.split(",") for line in file.read_text().splitlines()]
+    file.write_text("".join(",".join(row[i] for i in order) + "\n" for row in rows))
+    with pytest.raises(EqfError, match=r"column 2 .* must be in the order"):
+        open_recording(folder)
+
+
 def test_stamps_rounded_by_a_spreadsheet_are_refused(folder):
     file = folder / "mav0/imu0/data.csv"
     file.write_text(re.sub(r"(?m)^\d+", lambda stamp: f"{int(stamp[0]):.5E}", file.read_text()))
