@@ -55,7 +55,7 @@ class AttitudeEstimator:
         self.warnings: list[str] = []
         self._tally = Tally(self.warnings)
         self._run: _Run | None = None
-        self._last: Estimate | None = None
+        self.last: Estimate | None = None
         self._T_map_odom = np.eye(4)
         self._clear()
 
@@ -96,9 +96,9 @@ class AttitudeEstimator:
         if self._run is None:
             if self._imu.end - self._imu.start < LEVELLING:
                 return []
-            self._run = _Run(self._imu, self._settings, self._last is None)
-            if self._last is not None:
-                R_odom_imu = self._last.T_map_odom[:3, :3].T @ self._last.R_world_imu
+            self._run = _Run(self._imu, self._settings, self.last is None)
+            if self.last is not None:
+                R_odom_imu = self.last.T_map_odom[:3, :3].T @ self.last.R_world_imu
                 self._T_map_odom = gauge.joining(self._run.pose, se3.pose(R_odom_imu, _ORIGIN))
         run, estimates = self._run, []
         while (t := next_step(self._imu, run.t)) < np.inf:
@@ -111,7 +111,7 @@ class AttitudeEstimator:
                 self.reset("the gyro's bias grew beyond belief")
                 self.health = Health(State.LOST, self.health.reason)
                 break
-            self.health, self._last = Health(State.TRACKING), estimate
+            self.health, self.last = Health(State.TRACKING), estimate
             if estimate.covariance.diagonal()[:2].max() > _DOUBTFUL_TILT**2:
                 self.health = Health(State.DEGRADED, "the tilt is uncertain")
             elif run.compass.troubled:

@@ -70,6 +70,7 @@ class Filter(Protocol):
     """Takes samples in the order of their arrival, and sorts out their timing itself."""
 
     health: Health
+    last: Estimate | None  # what a restart continues from
     resets: int
     warnings: list[str]
 

@@ -36,7 +36,8 @@ class Estimator:
     finite, nor while `health` is waiting or lost.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, last: Estimate | None = None) -> None:
+        """`last` is an earlier estimator's final estimate, from which this one is to continue."""
         if settings.filter not in _FILTERS:
             raise EqfError(f"filter must be one of {', '.join(_FILTERS)}, not '{settings.filter}'")
         self._settings, self._filter = settings, _FILTERS[settings.filter](settings)
@@ -45,6 +46,8 @@ class Estimator:
         self._datum: Array | None = None
         self._contradicted = False
         self.fault = ""  # a fault of the calibration, which no restart can cure
+        if last is not None:
+            self._resume(last)
 
     @property
     def health(self) -> Health:
@@ -93,6 +96,10 @@ class Estimator:
         self.fault, self._contradicted = "", False
         if self._check and (self._check.finding or not self._check.done):
             self._check = self._new_check()
+
+    def _resume(self, last: Estimate) -> None:
+        self._filter.last, self._datum = last, last.datum
+        self._filter.reset("it continues from an earlier process's last pose")
 
     def landmarks(self) -> Array:
         """Return the points (n, 3) in the world, in m, that the filter now holds or just used."""

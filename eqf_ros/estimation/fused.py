@@ -75,7 +75,7 @@ class FusedEstimator(InsEstimator):
 
     def _restart(self, reason: str, state: State = State.LOST) -> None:
         super()._restart(reason, state)
-        self._starter, self._alignment = Starter(self._settings, self._last is None), None
+        self._starter, self._alignment = Starter(self._settings, self.last is None), None
         self._guided_t = -np.inf
 
     def _awaited(self) -> str:
@@ -157,8 +157,8 @@ class FusedEstimator(InsEstimator):
         run.camera, run.guided, run.compass.trusted = camera, True, self._trust_compass
         for tracks in start.frames:
             camera.fuse(tracks, run.coast(camera.time_of(tracks)), 0.0)
-        if self._last is not None:
-            _continue(run, self._last)
+        if self.last is not None:
+            _continue(run, self.last)
         self._alignment, self._guided_t = Alignment(), run.t
         self._fixes.drop_until(run.t - 0.5)
         return run

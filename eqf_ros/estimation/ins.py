@@ -48,7 +48,7 @@ class InsEstimator:
         self.warnings: list[str] = []
         self._tally = Tally(self.warnings)
         self._runs: list[InsRun] = []  # the likeliest first; several while the heading is sought
-        self._last: Estimate | None = None
+        self.last: Estimate | None = None
         self._T_map_odom = np.eye(4)
         self._trust_compass = True
         self._clear()
@@ -117,13 +117,13 @@ class InsEstimator:
             return False
         self._fixes.drop_until(earliest)
         if self._fixes.next_t > self._imu.end:
-            if self._last is None:
+            if self.last is None:
                 ahead = self._imu.end + _LATEST < self._fixes.next_t < np.inf
                 reason = "the GNSS stamps are ahead of the IMU's" if ahead else self._awaited()
                 self.health = Health(State.WAITING, reason)
             return False
         fix = self._fixes.pop()
-        run = start_at_fix(fix, self._imu, self._settings, self._judge, self._last is None)
+        run = start_at_fix(fix, self._imu, self._settings, self._judge, self.last is None)
         run.compass.trusted = self._trust_compass
         run.fuse_fix(fix)
         if block := self._fields.take(run.t):
@@ -137,9 +137,9 @@ class InsEstimator:
     def _begin(self, run: InsRun) -> None:
         """Take a new run, and let its pose in `odom` continue from the last one."""
         self._runs = [run]
-        if self._last is not None:
-            T_map_imu = se3.pose(self._last.R_world_imu, self._last.position)
-            T_odom_imu = se3.inverse(self._last.T_map_odom) @ T_map_imu
+        if self.last is not None:
+            T_map_imu = se3.pose(self.last.R_world_imu, self.last.position)
+            T_odom_imu = se3.inverse(self.last.T_map_odom) @ T_map_imu
             self._T_map_odom = gauge.joining(run.T_world_imu, T_odom_imu)
 
     def _fuse_due(self) -> None:
@@ -204,14 +204,14 @@ class InsEstimator:
         if self._awaits_compass(run):
             self.health = Health(State.WAITING, "no magnetometer sample has arrived")
             return []
-        self._last, self._reported_t = estimate, estimate.t
+        self.last, self._reported_t = estimate, estimate.t
         return [estimate]
 
     def _awaits_compass(self, run: InsRun) -> bool:
         """A pose with any heading is of no use if a slow magnetometer is about to give it."""
         self._first_t = min(self._first_t, self._imu.start)
         expected = self._settings.magnetometer.enabled and not self._settings.start.state
-        lacking = self._last is None and run.camera is None and not run.compass.started
+        lacking = self.last is None and run.camera is None and not run.compass.started
         return expected and lacking and run.t - self._first_t < _COMPASS_PATIENCE
 
     def _health(self, run: InsRun, estimate: Estimate) -> Health:

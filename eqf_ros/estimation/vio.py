@@ -39,7 +39,7 @@ class VioEstimator:
         self.resets = 0
         self.warnings: list[str] = []
         self._tally = Tally(self.warnings)
-        self._last: Estimate | None = None
+        self.last: Estimate | None = None
         self._handover: _Handover | None = None
         self._run: VioRun | None = None
         self._starter = Starter(settings)
@@ -85,7 +85,7 @@ class VioEstimator:
             self.resets += 1
             self._tally.add(f"The filter restarted {{n}} times because {health.reason}.", 1)
         self.health, self._run, self._handover = health, None, None
-        self._starter = Starter(self._settings, use_given=self._last is None)
+        self._starter = Starter(self._settings, use_given=self.last is None)
 
     def _time_of(self, tracks: Tracks) -> float:
         if self._run is None:
@@ -111,8 +111,8 @@ class VioEstimator:
                 self.health = self._starter.health
             return []
         self._run = VioRun(start, self._imu)
-        if self._last is not None:
-            self._handover = _Handover(self._last, self._run.estimate())
+        if self.last is not None:
+            self._handover = _Handover(self.last, self._run.estimate())
         return self._judged(self._run)
 
     def _judged(self, run: VioRun) -> list[Estimate]:
@@ -122,8 +122,8 @@ class VioEstimator:
         if self.health.state is State.LOST:
             self._restart(self.health)
             return []
-        self._last = estimate if self._handover is None else self._handover.moved(estimate)
-        return [self._last]
+        self.last = estimate if self._handover is None else self._handover.moved(estimate)
+        return [self.last]
 
 
 class _Handover:

@@ -20,6 +20,7 @@ from eqf_ros.estimation.odometry import Predictor, mounting
 from eqf_ros.nodes import wire
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.inbox import Inbox
+from eqf_ros.nodes.last_pose import LastPose
 from eqf_ros.nodes.parameters import listed
 from eqf_ros.nodes.publishing import Outputs
 from eqf_ros.recordings.messages import imu_block, mag_block, table_of, tracks_of
@@ -63,13 +64,14 @@ class EstimatorNode(EqfNode):
         self._filter, self._predictor = "", Predictor(self.settings)
         self._health = Health(State.WAITING, "no IMU sample has arrived")
         self._last: Estimate | None = None
+        self._kept, self._earlier = LastPose(self.get_fully_qualified_name()), self._last
         self._figures: dict[str, float] = {}
         self._imu_samples = self._odometries = 0
         self._first_imu_time = self._imu_time = np.inf  # by the wall clock
         self._imu_t = self._due = -np.inf
 
     def inboxes(self) -> dict[Inbox, bool]:
-        needed = {"imu"} | ({"tracks"} if self._filter == "vio" else set())
+        needed = {"imu"} | ({"tracks"} if "vio" in (self._filter, self.settings.filter) else set())
         return {inbox: name in needed for name, inbox in self._in.items()}
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
@@ -96,6 +98,9 @@ class EstimatorNode(EqfNode):
             self._imu_samples += sum(len(block.t) for block in blocks)
         elif now - self._imu_time > _IMU_SILENCE and self._health.state is not State.WAITING:
             self._show(Health(State.LOST, "the IMU is silent"))
+        if blocks and self._imu_t == -np.inf:
+            self._imu_t = blocks[0].t[0]
+            self._earlier = self._kept.before(self._imu_t)
         if self._filter in ("", "attitude"):
             self._choose_filter(now - self._first_imu_time > _PATIENCE)
         if self._estimator is None:
@@ -117,6 +122,10 @@ class EstimatorNode(EqfNode):
             if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
                 self._publish_odometry(block)
 
+    def destroy_node(self) -> None:
+        self._kept.forget()
+        super().destroy_node()
+
     def report(self) -> None:
         self._outputs.states()
         super().report()
@@ -137,11 +146,11 @@ class EstimatorNode(EqfNode):
         needs_lens = name == "vio" or (name == "fused" and mounted and not waited)
         if needs_lens and not self.has_lens():
             return self._show(Health(State.WAITING, "the camera's calibration has not arrived"))
-        if name != self._filter:
+        if name != self._filter and self._imu_samples:
             settings = dataclasses.replace(self.settings, filter=name)
             self._filter, self._estimator, self._predictor = (
                 name,
-                Estimator(settings),
+                Estimator(settings, self._earlier),
                 Predictor(settings),
             )
 
@@ -157,6 +166,7 @@ class EstimatorNode(EqfNode):
             self._predictor.correct(None)
         elif estimates:
             self._predictor.correct(estimates[-1])
+            self._kept.keep(estimates[-1])
             self._outputs.views(estimates[-1], estimator.landmarks)
             self._figures["latency_ms"] = 1e3 * float(self._imu_t - estimates[-1].t)
         if estimates or isinstance(sample, ImuBlock):

@@ -104,7 +104,11 @@ def rig(tmp_path, monkeypatch):
         rig.listen("/diagnostics", DiagnosticArray)
         yield rig
         for process in rig.processes.values():
-            process.kill()
-            process.wait()
+            process.terminate()
+        for process in rig.processes.values():
+            try:
+                process.wait(10)
+            finally:
+                process.kill()
         for name in rig.processes:
             assert "Traceback" not in rig.log(name), rig.log(name)

@@ -223,6 +223,11 @@ def test_any_node_can_be_killed_and_started_again(rig):
         at={t: restart(name) for t, name in zip((4, 17, 30), NODES, strict=True)},
     )
     track = trajectory(rig.heard["eqf/odometry"])
+    after = int(np.diff(track.t[track.t > EPOCH + 29]).argmax()) + int(
+        np.sum(track.t <= EPOCH + 29)
+    )
+    assert np.linalg.norm(track.position[after]) > 0.7  # and the new estimator goes on from there
+    assert track.position[after + 1] == pytest.approx(track.position[after], abs=0.2)
     for end in (17, 30, 45):
         kept = (track.t > EPOCH + end - 2.5) & (track.t < EPOCH + end - 0.5)
         part = Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])

@@ -27,7 +27,8 @@ from eqf_ros.simulation.paths import ROOM
 
 RUNS = 6  # in each cell
 _LEVELS = range(15, 91, 15)  # degrees, each with 1 m per 300 degrees
-_WRONG = 0.5  # m after alignment
+# A run fails if it restarts, does not end tracking, or ends beyond one of these.
+_WRONG, _UNCALIBRATED = 0.5, np.radians(2)  # m after alignment, and of the camera's rotation
 _PATH = replace(ROOM, swing=(0.3, 0.3, 1.2))
 
 
@@ -62,7 +63,10 @@ def trial(seed: int, error: int, prior: int, source: str) -> Case:
     except EqfError:  # the estimator has refused to go on
         miss = np.inf
     tracking = replay.estimator.health.state is State.TRACKING
-    failed = miss > _WRONG or not tracking
+    failed = miss > _WRONG or not tracking or replay.estimator.resets > 0
+    if not failed:
+        found = so3.exp(estimates[-1].calibration["camera_rotation"].value)
+        failed = bool(np.linalg.norm(so3.log(found @ true[:3, :3].T)) > _UNCALIBRATED)
     told = not tracking or bool(replay.estimator.warnings)
     return {"failed": failed, "silent": failed and not told}
 
