@@ -16,6 +16,7 @@ from eqf_ros.lie import se3, so3
 from eqf_ros.samples import GnssFix, LocalFix
 from eqf_ros.settings.navigation import GnssSettings
 
+_FASTEST = 1e4  # m/s; anything beyond is damage
 _WGS84 = pymap3d.Ellipsoid.from_name("wgs84")
 
 
@@ -97,7 +98,7 @@ class Geodesy:
             sigma = _stated_or(sigma, self._settings.velocity_sigma)
 
         # A receiver gives directions by its own horizon, not by the datum's.
-        R, measured = R_datum_earth @ _axes(geodetic), np.isfinite(velocity)
+        R, measured = R_datum_earth @ _axes(geodetic), np.abs(velocity) < _FASTEST
         velocity = np.where(measured, R @ np.where(measured, velocity, 0.0), np.nan)
         return LocalFix(
             fix.t, fix.antenna, position, R @ covariance @ R.T, velocity, sigma, self.datum

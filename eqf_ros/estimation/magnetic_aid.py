@@ -66,7 +66,7 @@ class MagneticQueue:
         if (later := times > t).any():
             self._blocks.append(MagBlock(times[later][-1000:], field[later][-1000:]))
         size = np.abs(field).sum(1)
-        usable = ~later & (times > t - _OLDEST) & (size > 0) & (size < np.inf)
+        usable = ~later & (times > t - _OLDEST) & (size > 1e-100) & (size < 1e100)
         block = MagBlock(times[usable], field[usable])
         if not len(block.t):
             return None
@@ -152,12 +152,13 @@ class MagneticAid:
         back = imu.between(t, float(block.t.min()))
         nearest = np.searchsorted(-0.5 * (back.t[1:] + back.t[:-1]), -block.t)
         R_now_then = increments(back, navigation.state.bias)[nearest, :3, :3]
-        in_imu = (R_now_then @ (block.field @ S.T)[:, :, None]).sum(0)[:, 0]
+        directions = block.field / sizes[:, None]  # so that one wild sample has one vote
+        in_imu = (R_now_then @ (directions @ S.T)[:, :, None]).sum(0)[:, 0]
         if not in_imu.any():
             return
         in_imu = _unit(in_imu)
         seen = navigation.state.R @ in_imu
-        shape = np.array([sizes.sum() / len(sizes), math.asin(max(-1.0, min(seen[2], 1.0)))])
+        shape = np.array([np.sort(sizes)[len(sizes) // 2], math.asin(max(-1.0, min(seen[2], 1.0)))])
 
         if not self.started:
             if not self.trusted and self._eqf.covariance[gauge.YAW, gauge.YAW] > 0.2**2:
@@ -258,6 +259,7 @@ class MagneticAid:
             habit = max(habit, min(_LOYALTY * self._steady, _LOYALTY * _HABIT))
         else:
             self._steady += span
+        shape[0] = min(shape[0], 10 * self._usual[0])
         self._usual += (shape - self._usual) * span / habit
 
     def _give_way(self, seen: Array, velocity_known: bool) -> None:

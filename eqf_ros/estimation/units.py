@@ -51,13 +51,14 @@ def gyro_unit(window: ImuBlock, gravity: float) -> str | None:
     turns = np.clip(window.gyro[:-1], -1e4, 1e4) * np.diff(window.t)[:, None]
     if len(turns) < 10:
         return None
+    accel = np.clip(window.accel[1:], -1e4, 1e4)
     as_radians, as_degrees = (
-        _mean_force(turns * scale, window.accel[1:]) / gravity for scale in GYRO_SCALES.values()
+        _mean_force(turns * scale, accel) / gravity for scale in GYRO_SCALES.values()
     )
     if as_radians < 0.7 and abs(as_degrees - 1) < 0.15:
         return "deg/s"
     # A turn of this size would have been plain in the other unit.
-    up = window.accel.mean(axis=0)
+    up = accel.mean(axis=0)
     tilting = np.linalg.norm(np.cross(turns, up), axis=1).sum() / max(np.linalg.norm(up), 1e-9)
     return "rad/s" if as_radians >= as_degrees and tilting > 0.2 else None
 

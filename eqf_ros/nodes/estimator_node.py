@@ -64,7 +64,8 @@ class EstimatorNode(EqfNode):
         self._filter, self._predictor = "", Predictor(self.settings)
         self._health = Health(State.WAITING, "no IMU sample has arrived")
         self._last: Estimate | None = None
-        self._kept, self._earlier = LastPose(self.get_fully_qualified_name()), self._last
+        self._kept = LastPose(self.get_fully_qualified_name())
+        self._earlier: Estimate | None = None  # the last estimate of a process that was killed
         self._figures: dict[str, float] = {}
         self._imu_samples = self._odometries = 0
         self._first_imu_time = self._imu_time = np.inf  # by the wall clock

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import io
+import os
+import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -67,5 +69,14 @@ def autopilot(
 @contextlib.contextmanager
 def silenced(complaints: io.StringIO) -> Iterator[None]:
     """Collect what a parser prints about damaged bytes, which can be a line for each."""
-    with contextlib.redirect_stdout(complaints), contextlib.redirect_stderr(complaints):
-        yield
+    with tempfile.TemporaryFile() as file:
+        kept = os.dup(2)
+        os.dup2(file.fileno(), 2)  # pymavlink's compiled part writes there directly
+        try:
+            with contextlib.redirect_stdout(complaints), contextlib.redirect_stderr(complaints):
+                yield
+        finally:
+            os.dup2(kept, 2)
+            os.close(kept)
+            file.seek(0)
+            complaints.write(file.read(200).decode(errors="replace"))

@@ -125,6 +125,14 @@ def test_a_disturbed_compass_does_not_tilt_the_estimate():
     assert any("compass" in warning for warning in trial.estimator.warnings)
 
 
+def test_one_wild_magnetometer_sample_does_no_harm():
+    wild = faults.during(
+        MagBlock, 5, 5.05, lambda mag: replace(mag, field=1e20 * mag.field[:, ::-1])
+    )
+    trial = flown(troubles=[wild], path=replace(paths.FIELD, rest=99), seconds=15)
+    assert not trial.estimator.warnings and abs(trial.errors.error[-1, 2]) < 0.1
+
+
 def test_the_local_magnetic_direction_is_estimated():
     off = so3.exp(np.array([0.1, 0.0, 0.15])) @ FIELD
     values = {
