@@ -22,7 +22,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     cut = words.index("--ros-args") if "--ros-args" in words else len(words)  # for playing
     options = _parser().parse_args(words[:cut], argparse.Namespace(ros_args=tuple(words[cut:])))
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # SIGINT too, which a shell has its background jobs ignore.
+    before = {
+        n: signal.signal(n, signal.default_int_handler) for n in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         # A verb's libraries are imported only when it runs.
         return importlib.import_module(f"eqf_ros.cli.{options.module}").main(options) or 0
@@ -44,7 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("eqf: interrupted; any results so far are kept", file=sys.stderr)
         return 130
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _fail(message: str) -> int:

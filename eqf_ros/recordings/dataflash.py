@@ -67,7 +67,7 @@ def read(path: Path, settings: Settings) -> Recording:
     for antenna, (key, number) in enumerate(receivers):
         if (table := chosen("GPS", key, number)) is not None:
             gnss += _fixes(table, _accuracy(tables, number), antenna)
-            if (weeks := np.nanmax(columns(table, "GWk", "Week"), initial=0)) > 0:
+            if (weeks := np.nan_to_num(columns(table, "GWk", "Week")).max(initial=0)) > 0:
                 year = decimal_year(_GPS_EPOCH + weeks * 7 * 86400)
                 calibration["magnetometer.year"] = min(year, 2200.0)
     if gnss:

@@ -28,7 +28,9 @@ RAW = {
 def test_every_encoding_gives_the_same_grey(encoding, padding):
     rows = np.pad(RAW[encoding].reshape(40, -1).view(np.uint8), ((0, 0), (0, padding)))
     pixels = raw_pixels(rows.tobytes(), 64, 40, rows.shape[1], encoding)
-    assert pixels.dtype == np.uint8 and np.array_equal(pixels[1:-1, 1:-1], GREY[1:-1, 1:-1])
+    rounding = int("bayer" in encoding)  # OpenCV 4.5 rounds its interpolation down
+    assert pixels.dtype == np.uint8
+    assert np.abs(pixels - GREY.astype(int))[1:-1, 1:-1].max() <= rounding
 
 
 def test_byte_order_and_the_order_of_colours():
