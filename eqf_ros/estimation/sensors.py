@@ -14,7 +14,7 @@ from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
 
-_GAP_INTERVALS = 4.5  # a pause of more usual intervals than this is a gap
+GAP_INTERVALS = 4.5  # a pause of more usual intervals than this is a gap
 _SHORTEST_GAP = 0.04  # s
 _SLOW_IMU = 1 / 70  # s between samples
 _WILDEST = (200.0, 5000.0)  # rad/s and m/s²; beyond any IMU's range
@@ -75,7 +75,7 @@ class Sensors:
                 int(self._interval > _SLOW_IMU),
                 rate=1 / self._interval,
             )
-        gaps = steps[steps > max(_GAP_INTERVALS * self._interval, _SHORTEST_GAP)]
+        gaps = steps[steps > max(GAP_INTERVALS * self._interval, _SHORTEST_GAP)]
         if len(gaps):
             self._tally.add("The IMU has {n} gap(s), the first of {s:.2f} s.", len(gaps), s=gaps[0])
 

@@ -9,7 +9,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.camera_check import CameraCheck
-from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.estimation.sensors import GAP_INTERVALS, Sensors
 from eqf_ros.estimation.units import decide_units
 from eqf_ros.recordings.prepare import require_sensors
 from eqf_ros.recordings.recording import Frame, Recording
@@ -70,7 +70,7 @@ def _streams(recording: Recording) -> list[str]:
         usual, since = max(float(np.median(steps)), 1e-9), t[[0, -1]] - recording.imu.t[0]
         lines.append(
             f"{name:10}{len(t):9}{1 / usual:8.1f}{since[0]:9.1f}{since[1]:9.1f}"
-            f"{np.sum(steps > 2.5 * usual):6}{steps.max():11.3f}  {recording.sources.get(name, '')}"
+            f"{np.sum(steps > GAP_INTERVALS * usual):6}{steps.max():11.3f}  {recording.sources.get(name, '')}"
         )
     return lines
 
