@@ -6,11 +6,13 @@ python benchmarks/endurance.py offline | nodes | overload
 import argparse
 import math
 import re
-import resource
+import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
-from reference import rendered, row
+from reference import eqf, rendered, row
 
 import numpy as np
 
@@ -20,41 +22,26 @@ from eqf_ros.recordings.results import read_states
 from eqf_ros.simulation.flight import EPOCH, Flight
 
 
-def resident_mb(pid="self"):
-    return int(re.search(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[1]) / 1024
-
-
-def watched(source, pids, marks):
-    """Return the source, noting the processes' memory as it passes each of `marks` seconds."""
-    rows, source.memory = source.rows, []
-
-    def watching():
-        for state in rows():
-            if (
-                len(source.memory) < len(marks)
-                and state["t [s]"] - EPOCH > marks[len(source.memory)]
-            ):
-                source.memory.append([resident_mb(pid) for pid in pids().values()])
-            yield state
-
-    source.rows = watching
-    return source
+def memory_mb(pid, kind="VmRSS"):
+    found = re.search(rf"{kind}:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) / 1024 if found else 0.0
 
 
 def offline(out):
-    """A simulated flight with rendered images, ten times as long as V1_02."""
-    from eqf_ros.evaluation.replay import Replay
-    from eqf_ros.evaluation.run import Offline
-
-    flight, marks = Flight(seconds=850, epoch=EPOCH, images=True), [85, 425, 849]
-    recording, settings = flight.recording(), flight_settings(flight)
-    source = watched(Offline(Replay(recording, settings)), lambda: {"run": "self"}, marks)
-    summary = run(recording, settings, out, source=source)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    states = read_states(out)
-    tenths = np.array_split(states["cpu_tracking [ms]"] + states["cpu_estimator [ms]"], 10)
-    row(f"MB at {marks} s", *np.ravel(source.memory).tolist(), "peak, with the report", peak)
-    row("ms per frame by tenth", *map(np.nanmean, tenths), "se3_m", summary["errors"]["se3_m"])
+    """`eqf run` on simulated flights with rendered images: as long as V1_02, and ten times that."""
+    for seconds in (85, 850):
+        flight, seen = out / str(seconds), []
+        eqf("simulate", "--seconds", seconds, "--out", flight)
+        command = [sys.executable, "-m", "eqf_ros", "run", flight, "--out", out / "results"]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                seen.append([memory_mb(process.pid), memory_mb(process.pid, "VmHWM")])
+                time.sleep(0.1)
+        states, (resident, peak) = read_states(out / "results"), np.transpose(seen)
+        tenths = np.array_split(states["cpu_tracking [ms]"] + states["cpu_estimator [ms]"], 10)
+        under_way = resident[[len(resident) * quarter // 4 for quarter in (1, 2, 3)]]
+        row(f"{seconds} s", "MB by quarter", *under_way, "peak, with the report", peak.max())
+        row(f"{seconds} s", "ms per frame by tenth", *map(np.nanmean, tenths))
 
 
 def nodes(out):
@@ -64,21 +51,29 @@ def nodes(out):
     flight, marks = Flight(seconds=1200, epoch=EPOCH, images=True), [60, 300, 600, 1195]
     recording, settings = flight.recording(), flight_settings(flight, configs=["pi"])
     source = ThroughRos(recording, settings, 0.0, math.inf)
-    watched(source, lambda: {name: p.pid for name, p in source.processes.items()}, marks)
+    rows, noted = source.rows, []
+
+    def watching():
+        for state in rows():
+            if len(noted) < len(marks) and state["t [s]"] - EPOCH > marks[len(noted)]:
+                noted.append([memory_mb(process.pid) for process in source.processes.values()])
+            yield state
+
+    source.rows = watching
     summary = run(recording, settings, out, source=source)
-    for name, memory in zip(source.processes, np.transpose(source.memory).tolist(), strict=True):
+    for name, memory in zip(source.processes, np.transpose(noted).tolist(), strict=True):
         row(name, f"MB at {marks} s", *(f"{mb:.1f}" for mb in memory))
     print({key: summary[key] for key in ("resets", "imu_samples_lost", "errors")})
 
 
 def overload(out):
-    """Rendered V1_02 at twice its pace, with so many features that tracking cannot keep up."""
+    """Rendered V1_02 at four times its pace, with so many features that tracking falls behind."""
     from eqf_ros.nodes.through_ros import ThroughRos
 
     heavy = {"frontend.features": 2000, "frontend.spacing": 4, "frontend.detector": "gftt"}
     recording, settings = prepare(rendered("euroc_V1_02_medium"), ["pi"], (), heavy)
     summary = run(
-        recording, settings, out, source=ThroughRos(recording, settings, 0.0, math.inf, 2.0)
+        recording, settings, out, source=ThroughRos(recording, settings, 0.0, math.inf, 4.0)
     )
     quarters = np.array_split(read_states(out)["latency [ms]"], 4)
     row("frames tracked", summary["frames"], "of", len(recording.camera.t))

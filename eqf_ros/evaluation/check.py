@@ -68,9 +68,10 @@ def _streams(recording: Recording) -> list[str]:
     for name, t in streams.items():
         steps = np.diff(t) if len(t) > 1 else np.array([np.inf])
         usual, since = max(float(np.median(steps)), 1e-9), t[[0, -1]] - recording.imu.t[0]
+        gaps = np.sum(steps > GAP_INTERVALS * usual)
         lines.append(
             f"{name:10}{len(t):9}{1 / usual:8.1f}{since[0]:9.1f}{since[1]:9.1f}"
-            f"{np.sum(steps > GAP_INTERVALS * usual):6}{steps.max():11.3f}  {recording.sources.get(name, '')}"
+            f"{gaps:6}{steps.max():11.3f}  {recording.sources.get(name, '')}"
         )
     return lines
 
