@@ -36,7 +36,9 @@ def resampled(truth: Trajectory, t: Array) -> tuple[Array, Trajectory]:
         return np.column_stack([np.interp(t, truth.t, axis) for axis in values.T])
 
     velocity = None if truth.velocity is None else at(truth.velocity)
-    quaternion = Slerp(truth.t, truth.rotation)(t).as_quat()
+    after = np.clip(np.searchsorted(truth.t, t), 1, len(truth.t) - 1)
+    near = np.union1d(after - 1, after)  # a long truth would take much memory as a whole
+    quaternion = Slerp(truth.t[near], Rotation.from_quat(truth.quaternion_xyzw[near]))(t).as_quat()
     return covered, Trajectory(t, at(truth.position), quaternion, velocity)
 
 

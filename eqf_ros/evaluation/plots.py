@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 from typing import Any
 
@@ -20,7 +21,9 @@ def panels(rows: int, columns: int, height: float = 2.3) -> tuple[Figure, list[A
 
 
 def png(figure: Figure) -> bytes:
-    """Return the figure as an image file."""
+    """Return the figure as an image file, and empty it."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
+    figure.clear()
+    gc.collect()  # a figure is full of cycles, and a report's would otherwise all be held at once
     return buffer.getvalue()

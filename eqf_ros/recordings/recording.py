@@ -80,7 +80,7 @@ class Recording:
             raise EqfError(
                 " ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings])
             )
-        self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4].copy(), imu[:, 4:].copy())
+        self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4], imu[:, 4:])
         if self.mag is not None:
             mag = np.column_stack([self.mag.t, self.mag.field])
             mag = in_order(mag, "magnetometer samples", self._tally)

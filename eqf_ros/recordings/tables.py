@@ -74,7 +74,7 @@ def read_table(
     if bad > len(numbers) // width:
         raise EqfError(f"{name}, line {first_bad}: expected the columns {layout}")
     tally.add(f"Skipped {{n}} unreadable line(s) of {quoted}, first line {first_bad}.", bad)
-    return Table(np.array(numbers).reshape(-1, width), names)
+    return Table(np.frombuffer(numbers).reshape(-1, width), names)
 
 
 def refuse_rounded_stamps(stamps: Array, values: Array, name: str) -> None:

@@ -47,7 +47,7 @@ def parse_trajectory(file: IO[bytes], name: str, tally: Tally) -> Trajectory | N
     """Read an open file, whose `name` tells its layout. None: it holds no poses."""
     if name.lower().endswith(".csv"):
         rows = read_table(file, name, tally, _EUROC, optional=3).numbers
-        rows = rows[:, [0, 1, 2, 3, 5, 6, 7, 4, 8, 9, 10]]
+        rows[:, 4:8] = rows[:, [5, 6, 7, 4]]
         rows[:, 0] /= 1e9
     else:
         rows = read_table(file, name, tally, _TUM).numbers
@@ -64,8 +64,9 @@ def trajectory_from_rows(rows: Array, name: str, tally: Tally) -> Trajectory | N
         int(np.sum(~valid)),
         name=name,
     )
-    rows[valid, 4:8] /= lengths[valid, None]
-    rows = rows[valid][np.unique(rows[valid, 0], return_index=True)[1]]
+    rows[:, 4:8] /= np.where(valid, lengths, 1.0)[:, None]
+    if not (valid.all() and (np.diff(rows[:, 0]) > 0).all()):
+        rows = rows[valid][np.unique(rows[valid, 0], return_index=True)[1]]
     if not len(rows):
         return None
     has_velocity = rows.shape[1] == 11 and np.isfinite(rows[:, 8:]).all()
