@@ -31,7 +31,7 @@ def with_magnet(recording, start, end):
     near = np.clip(np.minimum(since - start, end - since) / 2, 0, 1)[:, None]
     recording = copy.copy(recording)
     added = true_rotation(recording.truth, mag.t).inv().apply(MAGNET)
-    recording.mag = MagBlock(mag.t, mag.field + near * added)
+    recording.series = [MagBlock(mag.t, mag.field + near * added)]
     return recording
 
 

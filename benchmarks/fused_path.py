@@ -14,37 +14,25 @@ import time
 from reference import rendered
 
 import numpy as np
-from scipy.spatial.transform import Rotation, Slerp
+from scipy.spatial.transform import Rotation
 
-from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.estimator import Estimator
-from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.evaluation.errors import score, trajectory_of
+from eqf_ros.evaluation.replay import Timing, tracked
+from eqf_ros.intake import geodesy
+from eqf_ros.intake.sensors import Sensors
 from eqf_ros.recordings.prepare import prepare
-from eqf_ros.recordings.recording import CameraStream, Frame
+from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import GnssFix, Tracks
 from eqf_ros.settings.schema import with_values
-from eqf_ros.vision.frontend import FrontEnd
 
 DATUM, SIGMA, DELAY, SCORED_FROM = np.array([47.4, 8.5, 400.0]), 0.5, 0.15, 45.0
 
 
-def tracked(recording, settings):
+def tracked_and_timed(recording, settings):
     """Return the recording with tracks for images, and the front end's CPU time in s."""
-    front, tracks, cpu = FrontEnd(settings), [], 0.0
-    for frame in recording.samples():
-        if isinstance(frame, Frame) and (image := frame.decode()):
-            start = time.process_time()
-            tracks.append(front.track(image))
-            cpu += time.process_time() - start
-        elif isinstance(frame, Tracks):
-            tracks.append(frame)
-    recording = copy.copy(recording)
-    recording.camera = CameraStream.of_tracks(tracks)
-    return recording, cpu
-
-
-def true_positions(truth, t):
-    return np.column_stack([np.interp(t, truth.t, axis) for axis in truth.position.T])
+    timing = Timing()
+    return tracked(recording, settings, timing), sum(timing.tracking)
 
 
 def with_fixes(recording, seed, outage):
@@ -53,7 +41,7 @@ def with_fixes(recording, seed, outage):
     turn = Rotation.from_euler("z", rng.uniform(-np.pi, np.pi))
     t = np.arange(truth.t[0], truth.t[-1], 0.2)
     t = t[(t - start < outage[0]) | (t - start >= outage[1])]
-    positions = turn.apply(true_positions(truth, t)) + rng.normal(0, SIGMA, (len(t), 3))
+    positions = turn.apply(truth.at(t)) + rng.normal(0, SIGMA, (len(t), 3))
     none, covariance = np.full(3, np.nan), SIGMA**2 * np.eye(3)
     recording = copy.copy(recording)
     recording.gnss = [
@@ -85,14 +73,10 @@ def run_together(recording, settings, names):
 def errors(estimates, recording, turn):
     """Return the position error after a rigid alignment, and the attitude error against ENU."""
     truth = recording.truth
-    scored = [e for e in estimates if recording.imu.t[0] + SCORED_FROM <= e.t <= truth.t[-1]]
-    t, p = np.array([e.t for e in scored]), np.array([e.position for e in scored])
-    p, p_true = p - p.mean(0), true_positions(truth, t)
-    p_true -= p_true.mean(0)
-    miss = Rotation.align_vectors(p_true, p)[0].apply(p) - p_true
-    R = Rotation.from_matrix([e.R_world_imu for e in scored])
-    angle = (R * (turn * Slerp(truth.t, truth.rotation)(t)).inv()).magnitude()
-    return np.sqrt((miss**2).sum(1).mean()), np.sqrt((angle**2).mean())
+    in_enu = Trajectory(truth.t, turn.apply(truth.position), (turn * truth.rotation).as_quat())
+    scored = [e for e in estimates if e.t >= recording.imu.t[0] + SCORED_FROM]
+    found = score(in_enu, trajectory_of(scored))
+    return found["se3_m"], found["raw_rad"]
 
 
 def report(recording, settings, front_cpu, seeds, outage):
@@ -115,7 +99,7 @@ def main():
     parser.add_argument("--outage", type=float, nargs=2, default=(60.0, 80.0), metavar="S")
     arguments = parser.parse_args()
     recording, settings = prepare(rendered("euroc_MH_05_difficult"))
-    recording, front_cpu = tracked(recording, settings)
+    recording, front_cpu = tracked_and_timed(recording, settings)
     report(recording, settings, front_cpu, arguments.seeds, arguments.outage)
 
 

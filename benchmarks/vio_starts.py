@@ -10,7 +10,7 @@ import numpy as np
 from eqf_ros import Replay, load_settings, prepare
 from eqf_ros.evaluation.errors import score, trajectory_of
 from eqf_ros.evaluation.replay import tracked
-from eqf_ros.filters.camera_rig import camera_pose
+from eqf_ros.filters.camera.rig import camera_pose
 from eqf_ros.lie import se3, so3
 from eqf_ros.settings.schema import with_values
 

@@ -10,7 +10,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from eqf_ros.arrays import Array
+
+FEWEST_TRACKS = 8  # in a frame, for it to tell anything of the motion
+SAME_EPOCH = 0.02  # s between the fixes of two antennas
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,11 @@ class Tracks:
     t: float  # on the camera's clock
     ids: Array  # (n,) int64, unique
     uv: Array  # (n, 2) raw pixels
+
+    def matched(self, other: Tracks) -> Array:
+        """Return the pixels (2, m, 2) of the features that both frames have: here, then there."""
+        _, a, b = np.intersect1d(self.ids, other.ids, assume_unique=True, return_indices=True)
+        return np.array([self.uv[a], other.uv[b]])
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,6 @@ from pathlib import Path
 import pytest
 
 import eqf_ros
-from eqf_ros.recordings.readers import read_poses
-from eqf_ros.recordings.results import read_states
 
 ROOT = Path(__file__).parents[1]
 # What each package may import, besides itself and the modules at the top.
@@ -19,11 +17,13 @@ ALLOWED = {
     "settings": "",
     "vision": "settings",
     "filters": "lie settings vision",
-    "estimation": "lie settings vision filters",
-    "recordings": "lie settings estimation",
-    "simulation": "lie settings vision estimation recordings",
-    "evaluation": "lie settings vision filters estimation recordings simulation",
-    "nodes": "lie settings vision estimation recordings",
+    "intake": "lie settings vision filters",
+    "aids": "lie settings filters intake",
+    "estimation": "lie settings vision filters intake aids",
+    "recordings": "lie settings intake aids estimation",
+    "simulation": "lie settings vision intake estimation recordings",
+    "evaluation": "lie settings vision filters intake aids estimation recordings simulation",
+    "nodes": "lie settings vision intake aids estimation recordings",
     "cli": "settings recordings simulation evaluation nodes",
 }
 ROS = re.compile(r"rclpy|rcl_|\w+_(msgs|srvs)|cv_bridge|message_filters|launch|ament_")
@@ -81,14 +81,3 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page} links to {target}"
-
-
-def test_files_of_format_1_open_whole():
-    stored = ROOT / "test/stored/format1"
-    settings = eqf_ros.load_settings([stored / "settings.yaml"], [stored / "calibration.yaml"])
-    assert (settings.frontend.detector, settings.camera.intrinsics) == (
-        "fast",
-        (460, 460, 376, 240),
-    )
-    poses, states = read_poses(stored / "trajectory.tum"), read_states(stored)
-    assert states["position_x [m]"] == pytest.approx(poses.position[:, 0], abs=1e-7)

@@ -1,1 +1,1 @@
-"""What surrounds a filter: sensor ordering, start-up, health and prediction."""
+"""One estimator and one run: ordering, starting, health and the output."""

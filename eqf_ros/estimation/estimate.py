@@ -1,24 +1,13 @@
-"""What an estimator reports, and the interface that every filter has."""
+"""What an estimator reports."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import Enum
-from typing import Protocol
 
 import numpy as np
 
+from eqf_ros.aids.status import Calibrated, Status
 from eqf_ros.arrays import Array
-from eqf_ros.samples import Sample
-
-
-@dataclass(frozen=True)
-class Calibrated:
-    """A quantity that is calibrated online. Rotations are given as rotation vectors."""
-
-    value: Array  # (n,)
-    sigma: Array  # (n,) standard deviations
-    unit: str
 
 
 @dataclass(frozen=True)
@@ -46,39 +35,4 @@ class Estimate:
     figures: dict[str, float] = field(default_factory=dict)
     T_map_odom: Array = field(default_factory=lambda: np.eye(4))  # a yaw and a translation
     datum: Array | None = None  # (3,) where the world is ENU: its origin, as in LocalFix
-
-
-class State(Enum):
-    """How far the estimate can be trusted. Estimates come only while tracking or degraded."""
-
-    WAITING = "waiting"
-    TRACKING = "tracking"
-    DEGRADED = "degraded"
-    LOST = "lost"
-
-
-@dataclass(frozen=True)
-class Health:
-    """The estimator's state, and a sentence that says why where it is not tracking."""
-
-    state: State
-    reason: str = ""
-    contradicted: bool = False  # the camera and the IMU are at odds, and not merely silent
-
-
-class Filter(Protocol):
-    """Takes samples in the order of their arrival, and sorts out their timing itself."""
-
-    health: Health
-    last: Estimate | None  # what a restart continues from
-    resets: int
-    warnings: list[str]
-
-    def push(self, sample: Sample) -> list[Estimate]:
-        """Take one sample, and return the corrected estimates that it completes, oldest first."""
-
-    def reset(self, reason: str) -> None:
-        """Start afresh, continuing from the last pose. Time may then begin anywhere."""
-
-    def landmarks(self) -> Array:
-        """Return the points (n, 3) in the world, in m, that the filter now holds or just used."""
+    aids: tuple[Status, ...] = ()  # each aid's record, from which the figures are taken

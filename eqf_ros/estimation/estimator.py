@@ -1,32 +1,25 @@
-"""The estimator that programs and nodes use: the chosen filter, and what guards every one."""
+"""The estimator that programs and nodes use: one run after another, and the output of them all."""
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Callable
-
 import numpy as np
 
+from eqf_ros.aids.feed import Context
+from eqf_ros.aids.status import Health, State
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation import geodesy
-from eqf_ros.estimation.attitude import AttitudeEstimator
-from eqf_ros.estimation.camera_check import CameraCheck
-from eqf_ros.estimation.estimate import Estimate, Filter, Health, State
-from eqf_ros.estimation.fused import FusedEstimator
-from eqf_ros.estimation.ins import InsEstimator
-from eqf_ros.estimation.vio import VioEstimator
-from eqf_ros.samples import ImuBlock, LocalFix, Sample, Tracks
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.health import judge
+from eqf_ros.estimation.output import OutputStage
+from eqf_ros.estimation.recipes import RECIPES, Recipe
+from eqf_ros.estimation.run import Run
+from eqf_ros.estimation.starts.starter import Starter
+from eqf_ros.estimation.timeline import HISTORY, LONGEST_GAP, Timeline
+from eqf_ros.filters.weighting import Judge
+from eqf_ros.intake.imu_buffer import CLOCK_LEAP, ImuBuffer
+from eqf_ros.samples import ImuBlock, Sample
 from eqf_ros.settings.root import Settings
-
-_FILTERS: dict[str, Callable[[Settings], Filter]] = {
-    "vio": VioEstimator,
-    "ins": InsEstimator,
-    "attitude": AttitudeEstimator,
-    "fused": FusedEstimator,
-}
-_LEAP = 30.0  # s of silence after which nothing of the old state is worth keeping
-_LONGEST_LEAD = 1.0  # s of a frame over the IMU
+from eqf_ros.tally import Tally
 
 
 class Estimator:
@@ -36,113 +29,111 @@ class Estimator:
     finite, nor while `health` is waiting or lost.
     """
 
-    def __init__(self, settings: Settings, last: Estimate | None = None) -> None:
-        """`last` is an earlier estimator's final estimate, from which this one is to continue."""
-        if settings.filter not in _FILTERS:
-            raise EqfError(f"filter must be one of {', '.join(_FILTERS)}, not '{settings.filter}'")
-        self._settings, self._filter = settings, _FILTERS[settings.filter](settings)
-        self._check = self._new_check()
-        self._imu_t = np.nan
-        self._datum: Array | None = None
-        self._contradicted = False
-        self.fault = ""  # a fault of the calibration, which no restart can cure
+    def __init__(
+        self, settings: Settings, last: Estimate | None = None, *, recipe: Recipe | None = None
+    ) -> None:
+        """`last` is an earlier estimator's final estimate, from which this one is to continue.
+
+        A `recipe` takes the place of the one that `settings.filter` names.
+        """
+        if settings.filter not in RECIPES:
+            raise EqfError(f"filter must be one of {', '.join(RECIPES)}, not '{settings.filter}'")
+        self.resets = 0  # how often the filter has started afresh
+        self._warnings: list[str] = []
+        self._recipe = recipe = recipe or RECIPES[settings.filter]
+        imu, weighing = ImuBuffer(HISTORY), Judge(settings.ins.alpha, recipe.gate)
+        self._context = context = Context(settings, imu, Tally(self._warnings), weighing)
+        self._feeds = [aid.feed_type(context) for aid in recipe.aids]
+        self._timeline, self.output = Timeline(imu, self._feeds), OutputStage(settings, imu, last)
+        self._run: Run | None = None
+        self._starter = Starter(context, self._timeline)
+        self._health: Health | None = None  # None: the starter says what it waits for
         if last is not None:
-            self._resume(last)
+            context.datum, context.continues = last.datum, True
 
     @property
     def health(self) -> Health:
         """How far the estimate can be trusted, and why."""
-        return Health(State.LOST, self.fault) if self.fault else self._filter.health
+        if fault := self.fault:
+            return Health(State.LOST, fault)
+        return self._health or self._starter.health
 
     @property
-    def resets(self) -> int:
-        """How often the filter has started afresh."""
-        return self._filter.resets
+    def fault(self) -> str:
+        """A fault of a sensor or of its calibration, which no restart can cure."""
+        return "".join([feed.fault for feed in self._feeds])
 
     @property
     def warnings(self) -> list[str]:
         """One sentence for each kind of trouble so far."""
-        finding = [self._check.finding] if self._check and self._check.finding else []
-        return [*finding, *self._filter.warnings]
+        return [*(feed.warning for feed in self._feeds if feed.warning), *self._warnings]
 
     def push(self, sample: Sample) -> list[Estimate]:
         """Take one sample, and return the estimates that it completes, oldest first."""
-        if isinstance(sample, ImuBlock):
-            if not len(sample.t):
-                return []
-            step, self._imu_t = sample.t[0] - self._imu_t, sample.t[-1]
-            if step < -0.5 or step > _LEAP:
+        if not isinstance(sample, ImuBlock):
+            return self._take(sample)
+        estimates = []
+        for block, step in self._timeline.stretches(sample):
+            if not -LONGEST_GAP <= step <= CLOCK_LEAP:
                 self.reset(f"the IMU's clock jumped {'back' if step < 0 else 'ahead'}")
-        elif isinstance(sample, LocalFix):
-            sample = self._in_first_datum(sample)
-        elif isinstance(sample, Tracks):
-            lead = sample.t + self._settings.camera.time_offset - self._imu_t
-            if lead > _LONGEST_LEAD or lead < -_LEAP:
-                return self._on_another_clock(sample)
-            sample = _finite(sample)
-        if self.fault:
-            return []
-        try:
-            estimates = self._filter.push(sample)
-        except np.linalg.LinAlgError:
-            self._filter.reset("its covariance broke down")
-            return []
-        self._watch_camera(sample)
-        return [] if self.fault else estimates
+            elif step > LONGEST_GAP:
+                reason = f"the IMU was silent for more than {LONGEST_GAP:g} s"
+                self._restart(Health(State.WAITING, reason))
+                self._timeline.imu.clear()
+            estimates += self._take(block)
+        return estimates
 
     def reset(self, reason: str = "it was asked to") -> None:
         """Start afresh, continuing from the last pose. Time may then begin anywhere."""
-        self._filter.reset(reason)
-        self.fault, self._contradicted = "", False
-        if self._check and (self._check.finding or not self._check.done):
-            self._check = self._new_check()
-
-    def _resume(self, last: Estimate) -> None:
-        self._filter.last, self._datum = last, last.datum
-        self._filter.reset("it continues from an earlier process's last pose")
+        self._restart(Health(State.WAITING, reason))
+        self._starter = Starter(self._context, self._timeline, reason)
+        self._timeline.imu.clear()
+        for feed in self._feeds:
+            feed.clear()
 
     def landmarks(self) -> Array:
         """Return the points (n, 3) in the world, in m, that the filter now holds or just used."""
-        return self._filter.landmarks()
+        return np.empty((0, 3)) if self._run is None else self._run.landmarks()
 
-    def _new_check(self) -> CameraCheck | None:
-        camera = self._settings.camera
-        used = self._settings.filter in ("vio", "fused") and camera.intrinsics and camera.T_imu_cam
-        return CameraCheck(self._settings) if used else None
+    def _take(self, sample: Sample) -> list[Estimate]:
+        self._timeline.push(sample)
+        estimates: list[Estimate] = []
+        try:
+            while not self.fault and (run := self._advanced()):
+                estimates += self._judged(run.estimate())
+        except np.linalg.LinAlgError:
+            self._restart(Health(State.WAITING, "its covariance broke down"))
+        if self.fault:
+            self.output.stop()
+            return []
+        return estimates
 
-    def _watch_camera(self, sample: Sample) -> None:
-        """A finding alone is a warning. With a contradiction in the filter too, it is a fault."""
-        self._contradicted |= self._filter.health.contradicted
-        if self._check is not None:
-            self._check.push(sample)
-            if self._check.finding and self._contradicted:
-                self.fault = self._check.finding
+    def _advanced(self) -> Run | None:
+        """Return the run, if the samples let it start or take a step."""
+        if self._run is not None:
+            return self._run if self._run.step() else None
+        if beginning := self._starter.attempt():
+            self._run = Run(self._recipe, beginning, self._starter, self.output)
+        return self._run
 
-    def _on_another_clock(self, tracks: Tracks) -> list[Estimate]:
-        """Keep the frame from the filter, whose queue it would block."""
-        if self._filter.health.state is State.WAITING:
-            gap = self._imu_t - tracks.t
-            reason = f"the camera and the IMU are on different clocks, {gap:+.1f} s apart"
-            self._filter.health = Health(State.WAITING, reason)
-        return []
+    def _judged(self, estimate: Estimate) -> list[Estimate]:
+        self._health = health = judge(estimate)
+        for feed in self._feeds:
+            feed.hear(health)
+        if health.state is State.LOST:
+            self._restart(health)
+        if health.state in (State.LOST, State.WAITING):
+            return []
+        self.output.give(estimate)
+        self._context.continues = True
+        return [estimate]
 
-    def _in_first_datum(self, fix: LocalFix) -> LocalFix:
-        """A source that was restarted has a new datum, and the world must not move with it."""
-        if self._datum is None:
-            self._datum = fix.datum
-        if fix.datum is self._datum or np.array_equal(fix.datum, self._datum):
-            return fix
-        place = geodesy.to_geodetic(np.nan_to_num(fix.position), fix.datum)
-        R = geodesy.R_datum_local(fix.datum, self._datum)
-        return dataclasses.replace(
-            fix,
-            position=geodesy.to_local(place, self._datum) + 0 * fix.position,
-            covariance=R @ fix.covariance @ R.T,
-            velocity=R @ np.nan_to_num(fix.velocity) + 0 * fix.velocity,
-            datum=self._datum,
-        )
-
-
-def _finite(tracks: Tracks) -> Tracks:
-    finite = (np.abs(tracks.uv) < 1e5).all(1)
-    return tracks if finite.all() else Tracks(tracks.t, tracks.ids[finite], tracks.uv[finite])
+    def _restart(self, health: Health) -> None:
+        """End the run, if there is one. A loss is shown until the next run begins."""
+        host = self._run.host if self._run else None
+        if host is not None:
+            self.resets += 1
+            self._context.tally.add(f"The filter restarted {{n}} times because {health.reason}.")
+        self._run, self._health = None, health if health.state is State.LOST else None
+        self._starter = Starter(self._context, self._timeline, health.reason, host)
+        self.output.stop()

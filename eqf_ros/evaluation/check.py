@@ -8,9 +8,11 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.camera_check import CameraCheck
-from eqf_ros.estimation.sensors import GAP_INTERVALS, Sensors
-from eqf_ros.estimation.units import decide_units
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.camera_check import CameraCheck
+from eqf_ros.intake.sensors import GAP_INTERVALS, Sensors
+from eqf_ros.intake.series import series_of
+from eqf_ros.intake.units import decide_units
 from eqf_ros.recordings.prepare import require_sensors
 from eqf_ros.recordings.recording import Frame, Recording
 from eqf_ros.samples import ImuBlock, Tracks
@@ -39,12 +41,11 @@ def check(recording: Recording, settings: Settings) -> Findings:
         units = decide_units(recording.imu, settings, Tally(recording.warnings))
         settings = with_values(settings, units)
         sensors = Sensors(settings)
-        for sample in [recording.imu, recording.mag, *recording.gnss]:
-            if sample is not None:
-                sensors.push(sample)
+        for sample in [recording.imu, *recording.series, *recording.gnss]:
+            sensors.push(sample)
         findings.warnings += sensors.warnings
         require_sensors(recording, settings)
-        if recording.camera and settings.filter in ("vio", "fused"):
+        if recording.camera and uses(settings.filter, Tracks):
             _check_camera(recording, settings, findings)
     except EqfError as error:
         findings.errors.append(str(error))
@@ -55,9 +56,9 @@ def check(recording: Recording, settings: Settings) -> Findings:
 def _streams(recording: Recording) -> list[str]:
     camera = recording.camera
     streams = {"imu": recording.imu.t}
-    for name, stream in (("camera", camera), ("mag", recording.mag)):
-        if stream is not None:
-            streams[name] = stream.t
+    if camera is not None:
+        streams["camera"] = camera.t
+    streams |= {series_of(block).name: block.t for block in recording.series}
     for antenna in sorted({fix.antenna for fix in recording.gnss}):
         stamps = [fix.t for fix in recording.gnss if fix.antenna == antenna]
         streams[f"gnss{antenna + 1}" if antenna else "gnss"] = np.array(stamps)

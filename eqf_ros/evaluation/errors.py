@@ -31,15 +31,11 @@ def resampled(truth: Trajectory, t: Array) -> tuple[Array, Trajectory]:
             f"({t[0]:.3f} to {t[-1]:.3f} s); both must be stamped by one clock"
         )
     t = t[covered]
-
-    def at(values: Array) -> Array:
-        return np.column_stack([np.interp(t, truth.t, axis) for axis in values.T])
-
-    velocity = None if truth.velocity is None else at(truth.velocity)
+    velocity = None if truth.velocity is None else truth.at(t, truth.velocity)
     after = np.clip(np.searchsorted(truth.t, t), 1, len(truth.t) - 1)
     near = np.union1d(after - 1, after)  # a long truth would take much memory as a whole
     quaternion = Slerp(truth.t[near], Rotation.from_quat(truth.quaternion_xyzw[near]))(t).as_quat()
-    return covered, Trajectory(t, at(truth.position), quaternion, velocity)
+    return covered, Trajectory(t, truth.at(t), quaternion, velocity)
 
 
 def best_alignment(true_position: Array, position: Array) -> Array:

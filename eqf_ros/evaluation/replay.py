@@ -16,9 +16,10 @@ import numpy as np
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
-from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.sensors import Sensors
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
-from eqf_ros.samples import Image, ImuBlock, RawSample, Tracks
+from eqf_ros.samples import Image, ImuBlock, LocalFix, RawSample, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead
 from eqf_ros.vision.frontend import FrontEnd
@@ -49,10 +50,9 @@ class Replay:
         self.recording, self.settings = recording, settings
         self.sensors, self.estimator = Sensors(settings), Estimator(settings)
         used = copy.copy(recording)  # a stream that is not used must not change the IMU's blocks
-        if settings.filter == "vio":
-            used.gnss, used.mag = [], None
-        elif settings.filter != "fused":
-            used.camera = None
+        used.series = [block for block in used.series if uses(settings.filter, type(block))]
+        used.gnss = used.gnss if uses(settings.filter, LocalFix) else []
+        used.camera = used.camera if uses(settings.filter, Tracks) else None
         camera, self._samples = used.camera, used.samples(start, end, settings.camera.time_offset)
         self._front_end = FrontEnd(settings) if camera and camera.has_images else None
         self.timing = Timing()
@@ -112,16 +112,20 @@ class Replay:
     def _tracked(self, sample: RawSample) -> RawSample:
         if not (self._front_end and isinstance(sample, Image)):
             return sample
-        began = time.thread_time()
-        tracks = self._front_end.track(sample)
-        self.timing.tracking.append(time.thread_time() - began)
-        return tracks
+        return _track(self._front_end, sample, self.timing)
 
 
-def tracked(recording: Recording, settings: Settings) -> Recording:
+def tracked(recording: Recording, settings: Settings, timing: Timing | None = None) -> Recording:
     """Return the recording with tracks in place of its images, to run it many times over."""
-    front_end, copied = FrontEnd(settings), copy.copy(recording)
+    front_end, copied, timing = FrontEnd(settings), copy.copy(recording), timing or Timing()
     samples = recording.decoded(time_offset=settings.camera.time_offset)
-    frames = (front_end.track(raw) if isinstance(raw, Image) else raw for raw in samples)
+    frames = (_track(front_end, raw, timing) if isinstance(raw, Image) else raw for raw in samples)
     copied.camera = CameraStream.of_tracks([raw for raw in frames if isinstance(raw, Tracks)])
     return copied
+
+
+def _track(front_end: FrontEnd, image: Image, timing: Timing) -> Tracks:
+    began = time.thread_time()
+    tracks = front_end.track(image)
+    timing.tracking.append(time.thread_time() - began)
+    return tracks

@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import contextlib
 import html
+import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,9 +18,10 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.evaluation.errors import best_alignment, differences, resampled
 from eqf_ros.evaluation.plots import AXIS_COLOURS, panels, png
+from eqf_ros.lie import se3
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.results import read_states
-from eqf_ros.recordings.states import POSE, TIME, columns
+from eqf_ros.recordings.states import DATUM, FIXED, POSE, TIME, columns
 from eqf_ros.recordings.trajectory import Trajectory
 
 _MOST_POINTS = 4000
@@ -26,27 +29,12 @@ _STYLE = (
     "body{font-family:sans-serif;max-width:1000px;margin:2em auto;color:#222}img{max-width:100%}"
     "td{padding:1px 2em 1px 0}li{color:#a40}"
 )
-_BIASES = {"gyro_bias": "rad/s", "accel_bias": "m/s^2"}
-_CALIBRATIONS = {
-    "camera_rotation": ("rad", 3),
-    "camera_position": ("m", 3),
-    "time_offset": ("s", 1),
-    "intrinsics": ("px", 4),
-    **{f"lever_arm_{antenna}": ("m", 3) for antenna in range(4)},
-    "gnss_delay": ("s", 1),
-    "magnetometer_rotation": ("rad", 3),
-    "dip_declination": ("rad", 2),
-}
+_BIASES = ("gyro_bias", "accel_bias")
+_STATE = ("attitude", "velocity", "position", *_BIASES)
+_SIGMA = re.compile(r"sigma_(.+?)(?:_(?:[xyz]|[fc][xy]|dip|declination))? \[(.+)\]")
 _AS_CHANGE = ("camera_rotation", "intrinsics")  # which would not show beside their values
-# The columns that end in each of these share a panel.
-_SERIES = {
-    "Features": (("features [1]", "landmarks [1]"), ("pixel_noise [px]",)),
-    "Innovations": (
-        ("_nis [1]",),
-        ("_innovation [m]", "_innovation [m/s]", "_innovation [rad]"),
-    ),
-    "Timing": (("cpu_tracking [ms]", "cpu_estimator [ms]", "latency [ms]"),),
-}
+_AID_COLUMNS = ("_nis [", "_innovation [", "_age [")  # one panel for each, whatever the aid
+_TIMING = ("cpu_tracking [ms]", "cpu_estimator [ms]", "latency [ms]")
 
 
 def report(recording: Recording, folder: Path, summary: dict[str, Any]) -> str:
@@ -95,15 +83,34 @@ class _Plots:
         yield "Attitude", self._attitude()
         if self._matched:
             yield f"Difference from the {self._name}, within 3-sigma bands", self._errors()
-        biases = {name: (unit, 3) for name, unit in _BIASES.items()}
-        if not self._moves:
-            del biases["accel_bias"]
-        for heading, quantities in (("Biases", biases), ("Calibration", _CALIBRATIONS)):
-            if figure := self._with_bands(quantities):
+        quantities: dict[str, tuple[str, int]] = {}  # all that have a sigma, with unit and size
+        for found in filter(None, map(_SIGMA.fullmatch, self._states)):
+            quantities[found[1]] = found[2], quantities.get(found[1], ("", 0))[1] + 1
+        biases = {name: quantities[name] for name in _BIASES[: 1 + self._moves]}
+        calibrations = {name: kind for name, kind in quantities.items() if name not in _STATE}
+        for heading, chosen in (("Biases", biases), ("Calibration", calibrations)):
+            if figure := self._with_bands(chosen):
                 yield f"{heading}, within 3-sigma bands", figure
-        for heading, groups in _SERIES.items():
+        for heading, groups in self._groups(quantities).items():
             if figure := self._series(groups):
                 yield heading, figure
+
+    def _groups(self, quantities: dict[str, tuple[str, int]]) -> dict[str, list[list[str]]]:
+        """Return the columns of each panel that plots the aids' records, or the timing."""
+        shared = [[name for name in self._states if part in name] for part in _AID_COLUMNS]
+        known = {*FIXED, *DATUM, *_TIMING, *(name for names in shared for name in names)}
+        for name, kind in quantities.items():
+            known |= {*columns(name, *kind), *columns(f"sigma_{name}", *kind)}
+        by_unit: dict[str, list[str]] = {}
+        for name in self._states:
+            if name not in known and "_constrains [" not in name:
+                by_unit.setdefault(name.partition(" ")[2], []).append(name)
+        timing = [name for name in _TIMING if name in self._states]
+        return {
+            "Features and other figures": [*by_unit.values()],
+            "Innovations": shared,
+            "Timing": [timing],
+        }
 
     def _path(self) -> Figure:
         figure, (above, height) = panels(1, 2, 4.4)
@@ -111,7 +118,7 @@ class _Plots:
         if self._matched:
             covered, true = self._matched
             T = best_alignment(self._track.position[covered], true.position)
-            moved = true.position @ T[:3, :3].T + T[:3, 3]
+            moved = se3.apply(T, true.position)
             tracks.insert(0, (f"{self._name}, aligned", true.t, moved, "#999999"))
         for number, (label, t, position, colour) in enumerate(tracks):
             width = 3.0 if number < len(tracks) - 1 else 1.0
@@ -161,7 +168,7 @@ class _Plots:
         return figure
 
     def _with_bands(self, quantities: dict[str, tuple[str, int]]) -> Figure | None:
-        found = [(n, *q) for n, q in quantities.items() if columns(n, *q)[0] in self._states]
+        found = [(name, *kind) for name, kind in quantities.items()]
         if not found:
             return None
         figure, axes = panels((len(found) + 1) // 2, min(len(found), 2))
@@ -186,13 +193,12 @@ class _Plots:
             unused.remove()
         return figure
 
-    def _series(self, groups: tuple[tuple[str, ...], ...]) -> Figure | None:
-        found = [[name for name in self._states if name.endswith(ends)] for ends in groups]
-        if not (found := [names for names in found if names]):
+    def _series(self, groups: list[list[str]]) -> Figure | None:
+        if not (found := [names for names in groups if names]):
             return None
         figure, axes = panels(1, len(found))
         for each, names in zip(axes, found, strict=True):
-            for name, colour in zip(names, AXIS_COLOURS[::-1], strict=False):
+            for name, colour in zip(names, itertools.cycle(AXIS_COLOURS[::-1])):
                 each.plot(self._t, self._states[name], ".", ms=1.5, color=colour, label=name)
             spread = any(word in names[0] for word in ("_nis", "_innovation"))
             each.set(xlabel="time [s]", **({"yscale": "log"} if spread else {"ylim": (0, None)}))

@@ -12,8 +12,8 @@ from typing import Any, Protocol
 import numpy as np
 from tqdm import tqdm
 
+from eqf_ros.aids.status import State
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.estimate import State
 from eqf_ros.evaluation.errors import score
 from eqf_ros.evaluation.replay import Replay
 from eqf_ros.recordings.recording import Recording

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from eqf_ros.aids.status import State
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.estimate import Estimate, Filter, State
+from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
-from eqf_ros.estimation.sensors import Sensors
 from eqf_ros.evaluation.errors import Errors
-from eqf_ros.filters.camera_rig import camera_pose
-from eqf_ros.lie import so3
+from eqf_ros.filters.camera.rig import camera_pose
+from eqf_ros.intake.sensors import Sensors
+from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import Image, Sample, Tracks
 from eqf_ros.settings.load import load_settings
@@ -31,7 +32,7 @@ class Trial:
     """The estimates, and the state in which each was given."""
 
     truth: Trajectory
-    estimator: Estimator | Filter
+    estimator: Estimator
     estimates: list[Estimate] = field(default_factory=list)
     states: list[State] = field(default_factory=list)
 
@@ -43,9 +44,8 @@ class Trial:
 
     def odom_steps(self) -> Array:
         """Return by how much each step in `odom` was longer or shorter than the true one, m."""
-        t = np.array([estimate.t for estimate in self.estimates])
-        true = np.column_stack([np.interp(t, self.truth.t, axis) for axis in self.truth.position.T])
-        odom = [(e.position - e.T_map_odom[:3, 3]) @ e.T_map_odom[:3, :3] for e in self.estimates]
+        true = self.truth.at(np.array([estimate.t for estimate in self.estimates]))
+        odom = [se3.apply_inverse(e.T_map_odom, e.position) for e in self.estimates]
         lengths = np.linalg.norm(np.diff([np.array(odom), true], axis=1), axis=2)
         return np.abs(lengths[0] - lengths[1])
 
@@ -78,7 +78,7 @@ def fly(
     flight: Flight,
     settings: Settings,
     faults: Sequence[Fault] = (),
-    make: Callable[[Settings], Estimator | Filter] = Estimator,
+    make: Callable[[Settings], Estimator] = Estimator,
 ) -> Trial:
     """Run the flight. The faults act on images, tracks and checked samples."""
     recording, sensors = flight.recording(), Sensors(settings)

@@ -18,7 +18,7 @@ from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock
 
 INERTIAL_ROWS = np.r_[ATTITUDE, GYRO_BIAS]  # where its errors are among the inertial state's
-_KEPT = np.ix_(INERTIAL_ROWS, INERTIAL_ROWS)
+KEPT = np.ix_(INERTIAL_ROWS, INERTIAL_ROWS)
 
 
 class Attitude(Navigation, ABC):
@@ -30,7 +30,7 @@ class Attitude(Navigation, ABC):
         before = self.state
         transition, noise = super().advance(imu)
         self.state = dataclasses.replace(before, R=self.state.R)
-        return transition[_KEPT], noise[_KEPT]
+        return transition[KEPT], noise[KEPT]
 
     def bias_output(self, rate: Array, variance: float) -> Output:
         """Return the output of a mean gyro reading (3,) in rad/s that was taken at rest."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.filters.attitude import ImperfectAttitude
 from eqf_ros.filters.blocks import Correction, Mounted, Navigation
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.inertial import InertialState
@@ -64,6 +65,12 @@ class DirectSensorRotation(SensorRotation):
     def attitude_error(self, navigation: Navigation) -> tuple[Array, Array]:
         columns = np.concatenate([navigation.columns[:3], self.columns])
         return np.concatenate([_I, navigation.state.R], 1), columns
+
+
+def sensor_rotation(navigation: Navigation, R_imu_sensor: Array) -> SensorRotation:
+    """Return the block that goes with a navigation symmetry."""
+    direct = isinstance(navigation, ImperfectAttitude)
+    return (DirectSensorRotation if direct else SensorRotation)(R_imu_sensor)
 
 
 class Direction(Mounted):

@@ -6,19 +6,30 @@ estimate along those directions, and say what is known about them, without touch
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Correction
-from eqf_ros.filters.camera_blocks import Clones
+from eqf_ros.filters.camera.blocks import Clones
 from eqf_ros.filters.directions import Direction
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState
 from eqf_ros.lie import se3, so3
 
 YAW = 2  # its row of the error, in every symmetry
-UP = np.array([0.0, 0.0, 1.0])
-_TURN = so3.hat(UP)
+UP = so3.E3
+TURN = so3.hat(UP)
+KNOWN_YAW = 0.35  # rad, one standard deviation: a linearisation holds about such a heading
+UNKNOWN_YAW = 0.8  # beyond this, the heading has to be searched for
+ANY_YAW = np.pi / np.sqrt(3)  # that of a heading which may be anything
+MANOEUVRE_HOLD = 2.0  # s for which an acceleration goes on telling the heading
+
+
+def bearing(vector: Array) -> float:
+    """Return the angle of a vector (3,) about the vertical, from x."""
+    return math.atan2(vector[1], vector[0])
 
 
 def yaw_of(R: Array) -> float:
@@ -48,11 +59,11 @@ def gauge(eqf: EqF, pivot: Array, velocity: Array | None = None) -> Array:
     state, N = eqf.navigation.state, np.zeros((len(eqf.covariance), 4))
     N[YAW, 0] = 1.0
     if eqf.navigation.dim >= POSITION.stop:
-        N[VELOCITY, 0] = _TURN @ (state.v if velocity is None else state.v - velocity)
-        N[POSITION, 0], N[POSITION, 1:] = _TURN @ (state.p - pivot), np.eye(3)
+        N[VELOCITY, 0] = TURN @ (state.v if velocity is None else state.v - velocity)
+        N[POSITION, 0], N[POSITION, 1:] = TURN @ (state.p - pivot), np.eye(3)
     N[: eqf.core] = eqf.chart() @ N[: eqf.core]
     twist = np.zeros((6, 4))
-    twist[:3, 0], twist[3:, 0], twist[3:, 1:] = UP, -_TURN @ pivot, np.eye(3)
+    twist[:3, 0], twist[3:, 0], twist[3:, 1:] = UP, -TURN @ pivot, np.eye(3)
     for bank in eqf.banks:
         if isinstance(bank, Clones):
             N[bank.at] = np.tile(twist, (bank.dim // 6, 1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Correction, Mounted, Navigation
-from eqf_ros.filters.camera_blocks import TimeOffset
+from eqf_ros.filters.camera.blocks import TimeOffset
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, InertialState
 from eqf_ros.filters.symmetries import turns

@@ -16,6 +16,7 @@ from eqf_ros.lie import gal3, se3, so3
 from eqf_ros.samples import ImuBlock
 
 ATTITUDE, VELOCITY, POSITION, GYRO_BIAS, ACCEL_BIAS = (slice(i, i + 3) for i in range(0, 15, 3))
+NO_BIAS = np.zeros(6)
 
 # A straight line between two samples dt apart misses the true signal by about this times dt², in
 # rad/s and m/s², up to a second. It is nothing at 200 Hz, and keeps the filter honest across a gap.

@@ -11,6 +11,7 @@ import dataclasses
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.filters.attitude import KEPT, Attitude
 from eqf_ros.filters.blocks import Navigation
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY, InertialState
@@ -20,6 +21,7 @@ from eqf_ros.lie.semidirect import BIAS_GROUP, SemiDirect
 from eqf_ros.samples import ImuBlock
 
 TANGENT_GROUP = SemiDirect(se23, se23.adjoint, se23.ad)
+_NOT_ESTIMATED = 1e6  # the variance given for such a state
 
 
 def _extended_pose_chart(state: InertialState, dim: int = 15) -> Array:
@@ -186,7 +188,18 @@ def constraints(navigation: Navigation) -> list[Output]:
 
 
 def full_prior(symmetry: type[Navigation], prior: Array) -> Array:
-    """Extend the covariance (15, 15) of the physical error to the symmetry's own states."""
+    """Fit the covariance (15, 15) of the physical error to the symmetry's own states."""
+    if issubclass(symmetry, Attitude):
+        return prior[KEPT]
     full = Tangent.VIRTUAL_SIGMA**2 * np.eye(symmetry.dim)
     full[:15, :15] = prior
     return full
+
+
+def inertial_covariance(navigation: Navigation, physical: Array) -> Array:
+    """Return the inertial state's part (15, 15) of the core's physical covariance."""
+    if not isinstance(navigation, Attitude):
+        return physical[:15, :15]
+    covariance = _NOT_ESTIMATED * np.eye(15)
+    covariance[KEPT] = physical[:6, :6]
+    return covariance

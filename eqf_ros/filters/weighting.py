@@ -13,10 +13,19 @@ from scipy.special import chdtri
 
 from eqf_ros.arrays import Array
 
+SURPRISE = 0.01  # the share of good measurements that a gate refuses, or inflation widens
+
 
 @functools.cache
-def _quantile(rows: int, chance: float) -> float:
+def quantile(rows: int, chance: float = SURPRISE) -> float:
+    """Return the χ² of so many rows that noise exceeds with that chance."""
     return float(chdtri(rows, chance))
+
+
+def chi_squared_gate(residual: Array, predicted: Array, noise: Array) -> Array | None:
+    """The weighting that refuses a surprising measurement as a whole."""
+    S = predicted + noise
+    return S if residual @ np.linalg.solve(S, residual) < quantile(len(S)) else None
 
 
 class Inflation:
@@ -47,7 +56,7 @@ class Inflation:
             r, part = residual[rows], S[rows, rows].copy()
             solution, failed = lapack.dposv(part, r)[1:]
             n = math.inf if failed else float(r @ solution)
-            onset = _quantile(size, self.chance)
+            onset = quantile(size, self.chance)
             self.nis.append(n / size)
             self.surprised.append(n > onset)
             self._parts.append(part)
@@ -87,4 +96,6 @@ class Judge:
 
     def weighting(self, sizes: Sequence[int] = ()) -> Inflation:
         """Return the weighting for one update."""
-        return Inflation(self.alpha, 0.01, sizes) if self.gate is None else Gate(self.gate, sizes)
+        if self.gate is not None:
+            return Gate(self.gate, sizes)
+        return Inflation(self.alpha, SURPRISE, sizes)

@@ -3,7 +3,19 @@
 from eqf_ros.arrays import Array
 from eqf_ros.lie.sek3 import ad, adjoint, assemble, exp, hat, inverse, left_jacobian, log
 
-__all__ = ["DIM", "ad", "adjoint", "exp", "hat", "inverse", "left_jacobian", "log", "pose"]
+__all__ = [
+    "DIM",
+    "ad",
+    "adjoint",
+    "apply",
+    "apply_inverse",
+    "exp",
+    "hat",
+    "inverse",
+    "left_jacobian",
+    "log",
+    "pose",
+]
 
 DIM = 6
 
@@ -11,3 +23,13 @@ DIM = 6
 def pose(R: Array, p: Array) -> Array:
     """Return the pose with the rotation R (..., 3, 3) and the position p (..., 3)."""
     return assemble(R, p[..., None])
+
+
+def apply(T: Array, points: Array) -> Array:
+    """Return points (..., 3) moved by one pose (4, 4)."""
+    return points @ T[:3, :3].T + T[:3, 3]
+
+
+def apply_inverse(T: Array, points: Array) -> Array:
+    """Return points (..., 3) moved by the inverse of one pose (4, 4)."""
+    return (points - T[:3, 3]) @ T[:3, :3]

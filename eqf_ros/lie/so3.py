@@ -6,6 +6,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.lie.series import rotation_coefficients
 
 DIM = 3
+E3 = np.array([0.0, 0.0, 1.0])  # up in the world, and ahead in a camera
 _I = np.eye(3)
 _GENERATORS = np.cross(_I[None], _I[:, None]).reshape(3, 9)
 _LEADING = np.array([_I, _I, _I / 2])
@@ -26,6 +27,15 @@ _OUTER = _quaternion_products()
 def hat(w: Array) -> Array:
     """Return the skew matrix with hat(w) x = w cross x."""
     return (w @ _GENERATORS).reshape(*w.shape[:-1], 3, 3)
+
+
+def nearest(M: Array) -> tuple[Array, Array]:
+    """Return the R (..., 3, 3) that maximises tr(Rᵀ M), and the terms (..., 3) of that trace."""
+    U, strength, Vt = np.linalg.svd(M)
+    sign = np.sign(np.linalg.det(U @ Vt))
+    U[..., 2] *= sign[..., None]
+    strength[..., 2] *= sign
+    return U @ Vt, strength
 
 
 def gammas(w: Array) -> Array:

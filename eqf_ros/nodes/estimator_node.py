@@ -13,21 +13,22 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
 
+from eqf_ros.aids.status import AXES, Health, State
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.estimate import Estimate, Health, State
+from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
-from eqf_ros.estimation.odometry import Predictor, mounting
+from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.nodes import wire
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.last_pose import LastPose
 from eqf_ros.nodes.parameters import listed
 from eqf_ros.nodes.publishing import Outputs
-from eqf_ros.recordings.messages import imu_block, mag_block, table_of, tracks_of
+from eqf_ros.recordings.messages import table_of, tracks_of
 from eqf_ros.recordings.states import calibrated, state_row
 from eqf_ros.samples import ImuBlock, Sample
 from eqf_ros.settings.calibration import write_kalibr
-from eqf_ros.settings.rig_check import require_camera_pose
+from eqf_ros.settings.rig_check import mounting, require_camera_pose
 from eqf_ros.text import writing
 
 _LEVELS = {
@@ -48,12 +49,11 @@ class EstimatorNode(EqfNode):
         super().__init__("estimator_node")
         if self.settings.filter == "vio":
             require_camera_pose(self.settings.camera)
+        depths = dict.fromkeys(("imu", "gnss", *(series.name for series in AIDING)), wire.DEPTH)
+        depths = {"tracks": 10, **depths}
         self._in = {
             name: Inbox(self, f"eqf/{name}", PointCloud2, depth, reliable=True)
-            for name, depth in {
-                "tracks": 10,
-                **dict.fromkeys(("imu", "mag", "gnss"), wire.DEPTH),
-            }.items()
+            for name, depth in depths.items()
         }
         self.waking = [self._in["imu"]]  # whatever else comes has to wait for the IMU anyway
         self._outputs = Outputs(self, self.settings)
@@ -61,7 +61,7 @@ class EstimatorNode(EqfNode):
         self.create_service(Trigger, "eqf/reset", self._reset)
         self.create_service(Trigger, "eqf/save_calibration", self._save_calibration)
         self._estimator: Estimator | None = None
-        self._filter, self._predictor = "", Predictor(self.settings)
+        self._filter = ""
         self._health = Health(State.WAITING, "no IMU sample has arrived")
         self._last: Estimate | None = None
         self._kept = LastPose(self.get_fully_qualified_name())
@@ -87,13 +87,18 @@ class EstimatorNode(EqfNode):
             "odometry_messages": self._odometries,
             **{name: round(value, 3) for name, value in self._figures.items()},
         }
+        for aid in self._last.aids if self._last else ():
+            if self._last and aid.used_t > -np.inf:
+                figures[f"{aid.name}_constrains"] = " ".join(a for a in AXES if a in aid.constrains)
+                figures[f"{aid.name}_age"] = round(self._last.t - aid.used_t, 3)
         message = f"{health.state.value}: {health.reason}".removesuffix(": ")
         return _LEVELS[health.state], message, figures, estimator.warnings if estimator else []
 
     def step(self) -> None:
-        tracks, imu, mag, gnss = (inbox.take() for inbox in self._in.values())
+        taken = {name: inbox.take() for name, inbox in self._in.items()}
+        tracks, gnss = taken["tracks"], taken["gnss"]
         now = time.monotonic()
-        blocks = [imu_block(table_of(cloud, wire.IMU_COLUMNS)) for cloud in imu if cloud.width]
+        blocks = [wire.block_of(IMU, cloud) for cloud in taken["imu"] if cloud.width]
         if blocks:
             self._first_imu_time, self._imu_time = min(self._first_imu_time, now), now
             self._imu_samples += sum(len(block.t) for block in blocks)
@@ -110,18 +115,17 @@ class EstimatorNode(EqfNode):
         # The filter waits for the IMU by itself, but it cannot go back for what comes after that.
         has_camera = self.settings.camera.T_imu_cam and self.settings.camera.intrinsics
         aids: list[Sample] = [tracks_of(cloud) for cloud in tracks if has_camera]
-        aids += [mag_block(table_of(cloud, wire.MAG_COLUMNS)) for cloud in mag]
+        aids += [wire.block_of(series, cloud) for series in AIDING for cloud in taken[series.name]]
         aids += [wire.fix_of(row) for cloud in gnss for row in table_of(cloud, wire.FIX_COLUMNS)]
         if tracks and not has_camera and self._filter == "fused":
             self.log("the camera is not used, for its calibration was not known at the start")
         for sample in aids:
             self._push(self._estimator, sample)
         for block in blocks:
-            self._predictor.push(block)
             self._imu_t = block.t[-1]
             self._push(self._estimator, block)
             if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
-                self._publish_odometry(block)
+                self._publish_odometry(self._estimator, block)
 
     def destroy_node(self) -> None:
         self._kept.forget()
@@ -149,33 +153,26 @@ class EstimatorNode(EqfNode):
             return self._show(Health(State.WAITING, "the camera's calibration has not arrived"))
         if name != self._filter and self._imu_samples:
             settings = dataclasses.replace(self.settings, filter=name)
-            self._filter, self._estimator, self._predictor = (
-                name,
-                Estimator(settings, self._earlier),
-                Predictor(settings),
-            )
+            self._filter, self._estimator = name, Estimator(settings, self._earlier)
 
     def _push(self, estimator: Estimator, sample: Sample) -> None:
         estimates, health = estimator.push(sample), estimator.health
         for estimate in estimates:
             in_map = estimate.datum is not None or self._filter == "attitude"
             self._outputs.corrected(
-                estimate, self._predictor, in_map, health.state is State.TRACKING
+                estimate, estimator.output, in_map, health.state is State.TRACKING
             )
             self._last, self._figures = estimate, self._figures | estimate.figures
-        if health.state in (State.WAITING, State.LOST):
-            self._predictor.correct(None)
-        elif estimates:
-            self._predictor.correct(estimates[-1])
+        if estimates:
             self._kept.keep(estimates[-1])
             self._outputs.views(estimates[-1], estimator.landmarks)
             self._figures["latency_ms"] = 1e3 * float(self._imu_t - estimates[-1].t)
         if estimates or isinstance(sample, ImuBlock):
             self._show(health)
 
-    def _publish_odometry(self, block: ImuBlock) -> None:
+    def _publish_odometry(self, estimator: Estimator, block: ImuBlock) -> None:
         t, period = block.t[-1], 1 / self.settings.output.odometry_rate
-        if not 0 < self._due - t - period < 0.5 and (odometry := self._predictor.predict()):
+        if not 0 < self._due - t - period < 0.5 and (odometry := estimator.output.predict()):
             self._due = float(np.clip(self._due + period, t - period, t + 2 * period))
             self._odometries += 1
             self._outputs.predicted(odometry)
@@ -192,7 +189,6 @@ class EstimatorNode(EqfNode):
     def _reset(self, request: Any, response: Any) -> Any:
         if self._estimator is not None:
             self._estimator.reset("eqf/reset was called")
-            self._predictor.correct(None)
             self._show(self._estimator.health)
         response.success, response.message = True, "restarting from the last pose"
         return response

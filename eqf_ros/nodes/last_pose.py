@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.run import LONGEST_ABSENCE
 
 _SHAPES = {
     "R_world_imu": (3, 3),
@@ -25,7 +26,7 @@ _SHAPES = {
     "datum": (3,),
 }
 _ENDS = np.cumsum([1, *(np.prod(shape) for shape in _SHAPES.values())])
-_LONGEST_ABSENCE = 60.0  # s
+_PERIOD, _STEP = 0.25, 0.1  # s and m by which what is kept may be out of date
 
 
 class LastPose:
@@ -36,12 +37,18 @@ class LastPose:
         domain = os.environ.get("ROS_DOMAIN_ID", "0")
         self._path = folder / f"eqf_{os.getuid()}_{domain}{node_name}".replace("/", ".")
         self._file: int | None = None
+        self._kept: Estimate | None = None
         with contextlib.suppress(OSError):
             file = os.open(self._path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
             self._file = file if os.fstat(file).st_uid == os.getuid() else None
 
     def keep(self, estimate: Estimate) -> None:
-        """Replace what is kept, in one write."""
+        """Replace what is kept, in one write, if it is out of date."""
+        kept = self._kept
+        near = kept and np.abs(estimate.position - kept.position).max() < _STEP
+        if kept and near and abs(estimate.t - kept.t) < _PERIOD:
+            return
+        self._kept = estimate
         parts = [getattr(estimate, name) for name in _SHAPES]
         parts[-1] = np.full(3, np.nan) if estimate.datum is None else estimate.datum
         with contextlib.suppress(OSError):
@@ -59,7 +66,7 @@ class LastPose:
         }
         if np.isnan(values["datum"]).any():
             del values["datum"]
-        return Estimate(float(then), **values) if 0 < t - then < _LONGEST_ABSENCE else None  # type: ignore[arg-type]
+        return Estimate(float(then), **values) if 0 < t - then < LONGEST_ABSENCE else None  # type: ignore[arg-type]
 
     def forget(self) -> None:
         """Remove the file."""

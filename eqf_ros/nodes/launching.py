@@ -16,7 +16,9 @@ from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction
 from launch_ros.actions import Node
 
 from eqf_ros.errors import EqfError
+from eqf_ros.estimation.recipes import uses
 from eqf_ros.nodes.parameters import listed
+from eqf_ros.samples import Tracks
 from eqf_ros.settings.load import load_settings, save_settings
 from eqf_ros.settings.rig_check import mend_rig, require_camera_pose
 from eqf_ros.settings.root import Settings
@@ -84,7 +86,7 @@ def nodes(
     if settings.filter == "vio":
         require_camera_pose(settings.camera)
     parameters = {"config": saved(settings), "use_sim_time": simulated_time}
-    names = ["frontend_node"] if settings.filter not in ("ins", "attitude") else []
+    names = ["frontend_node"] if uses(settings.filter, Tracks) else []
     chosen = listed(values.get("nodes", "frontend,sensors,estimator"))
     if unknown := set(chosen) - {"frontend", "sensors", "estimator"}:
         raise EqfError(f"nodes must be among frontend, sensors and estimator, not {unknown.pop()}")

@@ -15,10 +15,13 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo
 
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.series import series_of
 from eqf_ros.nodes.wire import fill
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import split_stamp
 from eqf_ros.recordings.recording import Recording
+from eqf_ros.samples import LocalFix, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead
 
@@ -32,14 +35,20 @@ class Player:
 
     def __init__(self, node: Node, recording: Recording, settings: Settings) -> None:
         self._recording, self._settings = recording, settings
-        topics = ["imu", *(["mag"] if recording.mag else [])]
+        # Each topic, with the kind of checked sample that comes of it.
+        topics = {
+            series_of(block).name: type(block) for block in [recording.imu, *recording.series]
+        }
         if recording.camera:
-            topics.append("image" if recording.camera.has_images else "eqf/tracks")
+            topics["image" if recording.camera.has_images else "eqf/tracks"] = Tracks
         if recording.gnss:
-            topics += ["gnss/fix", "gnss/velocity", "gnss2/fix"]
+            topics |= dict.fromkeys(("gnss/fix", "gnss/velocity", "gnss2/fix"), LocalFix)
+        self._needed = [
+            t for t, kind in topics.items() if t == "imu" or uses(settings.filter, kind)
+        ]
         self.publishers, self._messages = {}, {}
         for topic in topics:
-            package, _, name = outgoing.TOPICS[topic].split("/")
+            package, _, name = outgoing.message_type(topic).split("/")
             kind = getattr(importlib.import_module(f"{package}.msg"), name)
             self.publishers[topic] = node.create_publisher(
                 kind, topic, 5 if name == "Image" else 200
@@ -53,11 +62,7 @@ class Player:
 
     def is_heard(self) -> bool:
         """Tell whether the streams that the filter needs have subscribers."""
-        unused = {"vio": ("mag", "gnss"), "fused": ()}.get(self._settings.filter, ("image", "eqf"))
-        return all(
-            publisher.get_subscription_count() or topic.startswith(unused)
-            for topic, publisher in self.publishers.items()
-        )
+        return all(self.publishers[topic].get_subscription_count() for topic in self._needed)
 
     def steps(self, start: float, end: float, rate: float) -> Generator[float | None, None, None]:
         """Play once. Yield the stamp of each camera frame as it is published, else None."""

@@ -16,10 +16,11 @@ from sensor_msgs.msg import NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation import geodesy
 from eqf_ros.estimation.estimate import Estimate
-from eqf_ros.estimation.odometry import Odometry, Predictor
-from eqf_ros.lie import so3
+from eqf_ros.estimation.odometry import Odometry
+from eqf_ros.estimation.output import OutputStage
+from eqf_ros.intake import geodesy
+from eqf_ros.lie import se3, so3
 from eqf_ros.nodes.wire import TablePublisher, fill, set_stamp
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.states import state_row
@@ -83,7 +84,7 @@ class Outputs:
             self._trail.append((odometry.t, odometry.position, quaternion))
 
     def corrected(
-        self, estimate: Estimate, predictor: Predictor, in_map: bool, tracking: bool
+        self, estimate: Estimate, output: OutputStage, in_map: bool, tracking: bool
     ) -> None:
         """Publish an estimate. Until its world is tied to the Earth, there is no `map`."""
         frames = self._frames
@@ -93,7 +94,7 @@ class Outputs:
             self._tf_message.transforms = [self._tf_message.transforms[0], link]
         wants_fix = estimate.datum is not None and self._fix.get_subscription_count()
         if wants_fix or self._pose.get_subscription_count():
-            pose = predictor.corrected(estimate, in_map)
+            pose = output.corrected(estimate, in_map)
             self._pose_message.header.frame_id = frame
             _set_pose(self._pose_message, pose, so3.quaternion_xyzw(pose.R_world_base))
             self._pose.publish(self._pose_message)
@@ -125,8 +126,8 @@ class Outputs:
                 _set(pose.pose.orientation, quaternion)
             self._path.publish(path)
         if self._landmarks.get_subscription_count():
-            T = estimate.T_map_odom
-            points = ((landmarks() - T[:3, 3]) @ T[:3, :3]).astype("<f4")  # RViz reads no float64
+            points = se3.apply_inverse(estimate.T_map_odom, landmarks())
+            points = points.astype("<f4")  # RViz reads no float64
             points = points[np.isfinite(points).all(1)]
             self._landmarks.publish(fill(PointCloud2(), header | outgoing.table(points, "xyz")))
 

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
-from sensor_msgs.msg import Imu, MagneticField
+from sensor_msgs import msg
 
-from eqf_ros.estimation.sensors import Sensors
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.sensors import Sensors
+from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.nodes import wire
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.gnss_input import GnssInput
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.recordings import messages
-from eqf_ros.samples import ImuBlock, LocalFix, MagBlock
+from eqf_ros.samples import LocalFix
 
 _DEPTH = 4000  # IMU messages: seconds of the fastest sensor
-_MAG_BLOCK = 5  # steps; the filters fuse the field only a few times a second
+_AIDING_BLOCK = 5  # steps; the filters fuse the other series only a few times a second
 
 
 class SensorsNode(EqfNode):
@@ -28,53 +30,49 @@ class SensorsNode(EqfNode):
         super().__init__("sensors_node")
         self.period = min(1 / self.settings.output.odometry_rate, 0.02)
         self._sensors, self._steps = Sensors(self.settings), 0
-        self._imu = Inbox(self, "imu", Imu, _DEPTH)
-        self._out = {
-            name: wire.TablePublisher(self, f"eqf/{name}") for name in ("imu", "mag", "gnss")
-        }
-        self._globals = None
-        if self.settings.filter != "vio":
-            self._globals = Inbox(self, "mag", MagneticField, _DEPTH), GnssInput(self)
+        name = self.settings.filter
+        used = [*(series for series in AIDING if uses(name, series.block)), IMU]  # the IMU last
+        self._in = {s: Inbox(self, s.name, getattr(msg, s.message), _DEPTH) for s in used}
+        self._gnss = GnssInput(self) if uses(name, LocalFix) else None
+        topics = ["gnss", *(series.name for series in (IMU, *AIDING))]
+        self._out = {topic: wire.TablePublisher(self, f"eqf/{topic}") for topic in topics}
 
     def inboxes(self) -> dict[Inbox, bool]:
-        if self._globals is None:
-            return {self._imu: True}
-        (mag, gnss), name = self._globals, self.settings.filter
-        return {
-            self._imu: True,
-            mag: name != "auto" and self.settings.magnetometer.enabled,
-            gnss.antennas[0]: name in ("ins", "fused"),
-            gnss.antennas[1]: False,
-            gnss.velocity: False,
-        }
+        name, inboxes = self.settings.filter, {}
+        for series, inbox in self._in.items():
+            wanted = getattr(getattr(self.settings, series.sensor, None), "enabled", False)
+            inboxes[inbox] = series is IMU or (name != "auto" and wanted)
+        if gnss := self._gnss:
+            inboxes |= dict.fromkeys([*gnss.antennas, gnss.velocity], False)
+            inboxes[gnss.antennas[0]] = name in ("ins", "fused")
+        return inboxes
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
-        figures = {"imu_samples": self._imu.count}
-        if self._globals:
-            figures["gnss_pairs"] = self._globals[1].pairs
-        message = "receiving" if self._imu.count else "waiting"
+        figures = {"imu_samples": self._in[IMU].count}
+        if self._gnss:
+            figures["gnss_pairs"] = self._gnss.pairs
+        message = "receiving" if self._in[IMU].count else "waiting"
         return DiagnosticStatus.OK, message, figures, self._sensors.warnings
 
     def step(self) -> None:
         self._steps += 1
-        if self._globals:
-            mag, gnss = self._globals
-            if self._steps % _MAG_BLOCK == 0 and (taken := mag.take()):
-                self._send(self._sensors.push(messages.mag_block([*map(messages.mag_row, taken)])))
-            self._send([fix for raw in gnss.take() for fix in self._sensors.push(raw)])
-        if taken := self._imu.take():
-            self._send(self._sensors.push(messages.imu_block([*map(messages.imu_row, taken)])))
+        if self._gnss:
+            self._send([fix for raw in self._gnss.take() for fix in self._sensors.push(raw)])
+        for series, inbox in self._in.items():
+            if (series is IMU or self._steps % _AIDING_BLOCK == 0) and (taken := inbox.take()):
+                rows = [messages.series_row(series, message) for message in taken]
+                self._send(self._sensors.push(series.of(rows)))
 
-    def _send(self, samples: list[ImuBlock | MagBlock | LocalFix]) -> None:
-        frames = self.settings.output
+    def _send(self, samples: list[Any]) -> None:
+        frames, fixes = self.settings.output, []
         for sample in samples:
-            if isinstance(sample, ImuBlock):
-                rows = np.column_stack([sample.t, sample.gyro, sample.accel])
-                self._out["imu"].publish(rows[-1, 0], frames.imu_frame, rows, wire.IMU_COLUMNS)
-            elif isinstance(sample, MagBlock):
-                rows = np.column_stack([sample.t, sample.field])
-                self._out["mag"].publish(rows[-1, 0], frames.imu_frame, rows, wire.MAG_COLUMNS)
-        if fixes := [wire.fix_row(sample) for sample in samples if isinstance(sample, LocalFix)]:
+            if isinstance(sample, LocalFix):
+                fixes.append(wire.fix_row(sample))
+                continue
+            series = series_of(sample)
+            rows, columns = series.rows(sample), wire.columns_of(series)
+            self._out[series.name].publish(rows[-1, 0], frames.imu_frame, rows, columns)
+        if fixes:
             self._out["gnss"].publish(
                 fixes[-1][0], frames.map_frame, np.array(fixes), wire.FIX_COLUMNS
             )

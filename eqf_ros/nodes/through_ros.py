@@ -23,11 +23,13 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
 from eqf_ros.errors import EqfError
+from eqf_ros.estimation.recipes import uses
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.player import Player, plain_node
 from eqf_ros.recordings.messages import stamp_of, table_of
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.states import TIME, Row
+from eqf_ros.samples import Tracks
 from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.root import Settings
 
@@ -143,7 +145,7 @@ class ThroughRos:
         save_settings(self._settings, folder / "settings.yaml")
         camera = self._recording.camera
         names = ["sensors_node", "estimator_node"]
-        if self._settings.filter in ("vio", "fused") and camera and camera.has_images:
+        if uses(self._settings.filter, Tracks) and camera and camera.has_images:
             names.insert(0, "frontend_node")
         arguments = [
             "--ros-args",

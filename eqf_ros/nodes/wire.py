@@ -11,12 +11,11 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, PointField
 
 from eqf_ros.arrays import Array
+from eqf_ros.intake.series import Series
 from eqf_ros.recordings import outgoing
-from eqf_ros.recordings.messages import split_stamp
+from eqf_ros.recordings.messages import split_stamp, table_of
 from eqf_ros.samples import LocalFix
 
-IMU_COLUMNS = ("t", *(f"{name}_{axis}" for name in ("gyro", "accel") for axis in "xyz"))
-MAG_COLUMNS = ("t", "x", "y", "z")
 FIX_COLUMNS = (
     "t",
     "antenna",
@@ -26,6 +25,16 @@ FIX_COLUMNS = (
     *(f"datum_{name}" for name in ("latitude", "longitude", "height")),
 )
 DEPTH = 500  # blocks: ten seconds, so that a stalled estimator loses no sample
+
+
+def columns_of(series: Series) -> tuple[str, ...]:
+    """Return the fields of a series' table."""
+    return ("t", *series.columns)
+
+
+def block_of(series: Series, cloud: PointCloud2) -> Any:
+    """Return the samples in a series' table."""
+    return series.of(table_of(cloud, columns_of(series)))
 
 
 def fix_row(fix: LocalFix) -> Array:

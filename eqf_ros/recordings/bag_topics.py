@@ -7,12 +7,14 @@ import re
 from collections.abc import Mapping
 
 from eqf_ros.errors import EqfError
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.series import AIDING
+from eqf_ros.samples import LocalFix, Tracks
 from eqf_ros.settings.inputs import InputSettings
 
 _TYPES = {
     "imu": ("Imu",),
     "image": ("Image", "CompressedImage"),
-    "mag": ("MagneticField",),
     "gnss": ("NavSatFix",),
     "gnss2": ("NavSatFix",),
     "gnss_velocity": ("TwistStamped", "TwistWithCovarianceStamped"),
@@ -25,13 +27,14 @@ def choose_topics(
     topics: Mapping[str, str], given: InputSettings, filter_name: str, warnings: list[str]
 ) -> dict[str, str]:
     """Return the topic of each stream that the bag has. `topics` gives each one's type."""
+    types = _TYPES | {series.name: (series.message,) for series in AIDING}
 
     def of_type(*kinds: str) -> list[str]:
         return sorted(topic for topic, kind in topics.items() if kind.split("/")[-1] in kinds)
 
     def choose(stream: str, candidates: list[str]) -> str | None:
-        key, present = f"input.{stream}_topic", of_type(*_TYPES[stream])
-        if wanted := getattr(given, f"{stream}_topic"):
+        key, present = f"input.{stream}_topic", of_type(*types[stream])
+        if wanted := getattr(given, f"{stream}_topic", ""):
             for topic in (wanted, f"/{wanted}", f"{wanted}/compressed"):
                 if topic in present:
                     return topic
@@ -60,7 +63,7 @@ def choose_topics(
     if chosen["imu"] is None:
         listed = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(topics.items())[:30])
         raise EqfError(f"the bag has no topic of type sensor_msgs/Imu, only: {listed or 'none'}")
-    if filter_name in ("auto", "vio", "fused"):
+    if uses(filter_name, Tracks):
         images = [
             topic
             for topic in of_type(*_TYPES["image"])
@@ -72,8 +75,12 @@ def choose_topics(
         if chosen["image"] is None:
             clouds = of_type("PointCloud2")
             chosen["tracks"] = next((t for t in clouds if t.endswith("eqf/tracks")), None)
-    if filter_name not in ("auto", "vio") or not (chosen["image"] or chosen["tracks"]):
-        chosen["mag"] = choose("mag", of_type("MagneticField"))
+    if filter_name in ("auto", "vio"):  # without a camera, `eqf check` shows what else there is
+        filter_name = "vio" if chosen["image"] or chosen["tracks"] else "auto"
+    for series in AIDING:
+        if uses(filter_name, series.block):
+            chosen[series.name] = choose(series.name, of_type(series.message))
+    if uses(filter_name, LocalFix):
         fixes = [topic for topic in of_type("NavSatFix") if not topic.endswith("eqf/fix")]
         second = [topic for topic in fixes if topic.endswith("/gnss2/fix")]
         chosen["gnss2"] = choose("gnss2", second)

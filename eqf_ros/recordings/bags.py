@@ -13,6 +13,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.recordings import messages
 from eqf_ros.recordings.bag_storage import Bag
 from eqf_ros.recordings.bag_topics import choose_topics
@@ -50,6 +51,7 @@ class _Contents:
             )
         self._topics = choose_topics(bag.topics, settings.input, settings.filter, self._warnings)
         self._rows: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
+        self._series = {series.name: series for series in (IMU, *AIDING)}
         self._fixes: list[GnssFix] = []
         self._velocities = messages.Velocities()
         self._calibration: dict[str, Any] = {}
@@ -64,10 +66,8 @@ class _Contents:
                     self._rows["camera"].append(np.nan)  # frames are found by their count
 
     def _take(self, stream: str, message: Any) -> None:
-        if stream == "imu":
-            self._rows[stream].extend(messages.imu_row(message))
-        elif stream == "mag":
-            self._rows[stream].extend(messages.mag_row(message))
+        if stream in self._series:
+            self._rows[stream].extend(messages.series_row(self._series[stream], message))
         elif stream == "truth":
             self._rows[stream].extend(_pose_row(message))
         elif stream in ("image", "tracks"):
@@ -87,7 +87,7 @@ class _Contents:
 
     def recording(self) -> Recording:
         bag, rows, topics = self._bag, self._rows, self._topics
-        imu = messages.imu_block(np.array(rows["imu"]))
+        imu = IMU.of(np.array(rows["imu"]))
         camera = None
         if topic := topics.get("image") or topics.get("tracks"):
             t = np.array(rows["camera"])
@@ -106,7 +106,7 @@ class _Contents:
         return Recording(
             bag.path,
             imu,
-            messages.mag_block(np.array(rows["mag"])),
+            [series.of(np.array(rows[series.name])) for series in AIDING],
             self._fixes,
             camera,
             self._calibration,

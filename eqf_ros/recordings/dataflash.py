@@ -13,23 +13,18 @@ from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.magnetic_model import decimal_year
+from eqf_ros.intake.magnetic_model import decimal_year
+from eqf_ros.intake.series import AIDING
 from eqf_ros.recordings import flight_logs
 from eqf_ros.recordings.flight_logs import FLU_FROM_FRD, Table, columns
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
+from eqf_ros.samples import GnssFix, ImuBlock
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
 
 _ESTIMATES = ("XKF1", "NKF1", "EKF1")  # of EKF3, EKF2 and EKF1
-# Version 3 names each instance (IMU, IMU2, ...). Version 4 has a column for it.
-_KINDS = {
-    *(kind + number for kind in ("IMU", "MAG", "GPS", "GPA") for number in ("", "2", "3")),
-    *("UBX3", "PARM", *_ESTIMATES),
-}
 _GPS_EPOCH = 315964800  # Unix time
-_MILLIGAUSS = 1e-7  # T
 # s; what ArduPilot takes where no delay is set: for a recent u-blox, and for any receiver before 4
 _USUAL_DELAY = {True: 0.12, False: 0.22}
 
@@ -56,10 +51,13 @@ def read(path: Path, settings: Settings) -> Recording:
     def vectors(table: Table, name: str) -> Array:
         return columns(table, *(name + axis for axis in "XYZ")) @ R_flu_board.T
 
-    mag = None
-    if (table := chosen("MAG", "magnetometer", log.magnetometer)) is not None:
-        healthy = table.get("Health", np.ones(len(table["t"]))) != 0
-        mag = MagBlock(table["t"][healthy], _MILLIGAUSS * vectors(table, "Mag")[healthy])
+    blocks, sources = [], {"imu": f"IMU {log.imu}", "gnss": f"GPS {log.gnss}"}
+    for series in AIDING:
+        logged, number = series.dataflash, getattr(log, series.sensor, 0)
+        if logged and (table := chosen(logged.message, series.sensor, number)) is not None:
+            rows = flight_logs.series_rows(table["t"], table, logged, R_flu_board)
+            blocks.append(series.of(rows[table.get("Health", np.ones(len(rows))) != 0]))
+            sources[series.name] = f"{logged.message} {number}"
 
     gnss: list[GnssFix] = []
     calibration: dict[str, Any] = {}
@@ -78,16 +76,12 @@ def read(path: Path, settings: Settings) -> Recording:
     return Recording(
         path,
         ImuBlock(imu["t"], vectors(imu, "Gyr"), vectors(imu, "Acc")),
-        mag,
+        blocks,
         gnss,
         calibration=calibration,
         autopilot=_autopilot(tables, Tally(warnings)),
         warnings=warnings,
-        sources={
-            "imu": f"IMU {log.imu}",
-            "mag": f"MAG {log.magnetometer}",
-            "gnss": f"GPS {log.gnss}",
-        },
+        sources=sources,
     )
 
 
@@ -98,6 +92,9 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
     binary = b"\xa3\x95\x80" in head
     if not binary and b"FMT," not in head:
         raise EqfError(f"{path} is no DataFlash log: it does not begin with a format message")
+    sensors = ["IMU", "GPS", "GPA", *(s.dataflash.message for s in AIDING if s.dataflash)]
+    # Version 3 names each instance (IMU, IMU2, ...). Version 4 has a column for it.
+    kinds = {"UBX3", "PARM", *_ESTIMATES, *(name + n for name in sensors for n in ("", "2", "3"))}
     rows: dict[str, list[list[Any]]] = {}
     names: dict[str, list[str]] = {}
     complaints = io.StringIO()
@@ -105,7 +102,7 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
         try:
             reader = (DFReader.DFReader_binary if binary else DFReader.DFReader_text)(str(path))
             with contextlib.closing(reader):
-                while (message := reader.recv_match(type=_KINDS)) is not None:
+                while (message := reader.recv_match(type=kinds)) is not None:
                     kind = message.get_type()
                     fields = names.setdefault(kind, message.get_fieldnames())
                     rows.setdefault(kind, []).append([getattr(message, name) for name in fields])

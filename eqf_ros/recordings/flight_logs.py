@@ -14,6 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.intake.series import Logged
 from eqf_ros.recordings.trajectory import Trajectory, trajectory_from_rows
 from eqf_ros.samples import GnssFix
 from eqf_ros.tally import Tally
@@ -29,6 +30,12 @@ def columns(table: Table, *names: str) -> Array:
     """Return the named columns (n, k). One that the table lacks is NaN."""
     missing = np.full(len(next(iter(table.values()))), np.nan)
     return np.column_stack([table.get(name, missing) for name in names]).astype(float)
+
+
+def series_rows(t: Array, table: Table, logged: Logged, R_flu_logged: Array) -> Array:
+    """Return the stamped rows of a series, in SI and FLU."""
+    values = logged.scale * columns(table, *logged.fields)
+    return np.column_stack([t, values @ R_flu_logged.T if len(logged.fields) == 3 else values])
 
 
 def enu(ned: Array) -> Array:

@@ -11,20 +11,20 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.intake.series import AIDING, IMU, Series
 from eqf_ros.recordings.files import Files
 from eqf_ros.recordings.images import LARGEST_IMAGE_BYTES, file_pixels
 from eqf_ros.recordings.messages import MOST_TRACKS_PER_FRAME
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
 from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.samples import GnssFix, Tracks
 from eqf_ros.settings.calibration import calibration_values, transform
 from eqf_ros.tally import Tally
 from eqf_ros.text import read_yaml
 
-_EUROC_IMU = "imu0/data.csv"
+_EUROC_IMU = IMU.file
 _UZH_IMU = "imu.txt"
-_IMU_COLUMNS = "gyro x, gyro y, gyro z, accel x, accel y, accel z"
 _GNSS_COLUMNS = (
     "nanoseconds, latitude, longitude, height, sigma east, sigma north, sigma up, "
     "velocity east, velocity north, velocity up"
@@ -73,6 +73,10 @@ def kalibr_files(files: Files, folder: str, image_topic: str = "") -> dict[str, 
     return values
 
 
+def _words(series: Series) -> str:
+    return ", ".join(series.columns).replace("_", " ")
+
+
 class _Reader:
     """Reads the files below one folder of a recording."""
 
@@ -84,15 +88,10 @@ class _Reader:
         self._sources: dict[str, str] = {}
 
     def euroc(self) -> Recording:
-        imu = self._samples("imu", _EUROC_IMU, f"nanoseconds, {_IMU_COLUMNS}")
-        mag = None
-        if self._has("mag0/data.csv"):
-            rows = self._samples("mag", "mag0/data.csv", "nanoseconds, x, y, z")
-            mag = MagBlock(rows[:, 0], rows[:, 1:])
         return Recording(
             self._files.path,
-            ImuBlock(imu[:, 0], imu[:, 1:4], imu[:, 4:]),
-            mag=mag,
+            self._series(IMU),
+            [self._series(series) for series in AIDING if self._has(series.file)],
             gnss=[*self._fixes(0), *self._fixes(1)],
             camera=self._euroc_camera(),
             calibration=self._euroc_calibration(),
@@ -102,7 +101,7 @@ class _Reader:
         )
 
     def uzh_fpv(self) -> Recording:
-        imu = self._table("imu", _UZH_IMU, f"index, seconds, {_IMU_COLUMNS}").numbers[:, 1:]
+        imu = self._table("imu", _UZH_IMU, f"index, seconds, {_words(IMU)}").numbers[:, 1:]
         refuse_rounded_stamps(imu[:, 0], imu[:, 1:], self._label(_UZH_IMU))
         camera = None
         for name in filter(self._has, ("images.txt", "left_images.txt")):
@@ -110,7 +109,7 @@ class _Reader:
             camera = self._images(table.numbers[:, 1], table.names, name, "")
         return Recording(
             self._files.path,
-            ImuBlock(imu[:, 0], imu[:, 1:4], imu[:, 4:]),
+            IMU.of(imu),
             camera=camera,
             calibration=kalibr_files(self._files, self._root),
             truth=self._truth("groundtruth.txt"),
@@ -135,6 +134,9 @@ class _Reader:
         refuse_rounded_stamps(rows[:, 0], rows[:, 1:4], self._label(name))
         rows[:, 0] /= 1e9
         return rows
+
+    def _series(self, series: Series) -> Any:
+        return series.of(self._samples(series.name, series.file, f"nanoseconds, {_words(series)}"))
 
     def _fixes(self, antenna: int) -> Iterator[GnssFix]:
         name = f"gnss{antenna}/data.csv"

@@ -12,8 +12,9 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.intake.series import IMU, Series
 from eqf_ros.recordings.images import file_pixels, raw_pixels
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.samples import GnssFix, Tracks
 from eqf_ros.settings.calibration import camera_info_values
 
 TRACK_COLUMNS = ("id", "u", "v")
@@ -40,30 +41,18 @@ def xyz(vector: Any) -> tuple[float, float, float]:
     return vector.x, vector.y, vector.z
 
 
-def imu_row(message: Any) -> tuple[float, ...]:
-    """Return an Imu's stamp, gyro and accelerometer. A part that is marked as absent is NaN."""
-    absent = message.angular_velocity_covariance[0] == -1
-    absent = absent or message.linear_acceleration_covariance[0] == -1
-    values = (*xyz(message.angular_velocity), *xyz(message.linear_acceleration))
-    # Some drivers write -1 where they mean an unknown covariance, so real readings count.
-    return (stamp_of(message), *([math.nan] * 6 if absent and not any(values[3:]) else values))
-
-
-def imu_block(rows: Sequence[Any] | Array) -> ImuBlock:
-    """Return the samples in rows like `imu_row`'s."""
-    table = np.reshape(rows, (-1, 7))
-    return ImuBlock(table[:, 0], table[:, 1:4], table[:, 4:])
-
-
-def mag_row(message: Any) -> tuple[float, ...]:
-    """Return a MagneticField's stamp and field. MAVROS marks valid ones as absent, so none is."""
-    return (stamp_of(message), *xyz(message.magnetic_field))
-
-
-def mag_block(rows: Sequence[Any] | Array) -> MagBlock:
-    """Return the samples in rows like `mag_row`'s."""
-    table = np.reshape(rows, (-1, 4))
-    return MagBlock(table[:, 0], table[:, 1:])
+def series_row(series: Series, message: Any) -> list[float]:
+    """Return a message's stamp and values. An IMU's that are marked as absent are NaN."""
+    row = [stamp_of(message)]
+    for name in series.fields:
+        value = getattr(message, name)
+        row += xyz(value) if hasattr(value, "x") else [value]
+    # Some drivers write -1 where they mean an unknown covariance, so real readings count. MAVROS
+    # marks every magnetic field so.
+    if series is IMU and not any(row[4:]):
+        marks = (getattr(message, f"{name}_covariance")[0] for name in series.fields)
+        row[1:] = [math.nan] * 6 if -1 in marks else row[1:]
+    return row
 
 
 def gnss_fix(message: Any, antenna: int) -> GnssFix:

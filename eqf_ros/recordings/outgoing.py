@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.recordings.messages import FLOAT64, TRACK_COLUMNS, split_stamp
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample
+from eqf_ros.samples import GnssFix, Image, RawSample, Tracks
 from eqf_ros.settings.rig import CameraSettings
 
 Fields = dict[str, Any]
-TOPICS = {
-    "imu": "sensor_msgs/msg/Imu",
-    "mag": "sensor_msgs/msg/MagneticField",
+_TYPES = {
     "gnss/fix": "sensor_msgs/msg/NavSatFix",
     "gnss2/fix": "sensor_msgs/msg/NavSatFix",
     "gnss/velocity": "geometry_msgs/msg/TwistWithCovarianceStamped",
@@ -25,6 +24,12 @@ TOPICS = {
 }
 _FLOAT32 = 7
 _NO_ORIENTATION = np.array([-1.0, *[0.0] * 8])
+
+
+def message_type(topic: str) -> str:
+    """Return the type of a topic on which a sample or the truth goes out."""
+    declared = {series.name: f"sensor_msgs/msg/{series.message}" for series in (IMU, *AIDING)}
+    return (_TYPES | declared)[topic]
 
 
 def header(t: float, frame: str) -> Fields:
@@ -39,20 +44,20 @@ def vector(values: Any) -> Fields:
 
 def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
     """Yield the time, the topic and the fields of each message that carries `sample`."""
-    if isinstance(sample, ImuBlock):
-        for t, gyro, accel in zip(sample.t.tolist(), sample.gyro, sample.accel, strict=True):
-            fields = {"angular_velocity": vector(gyro), "linear_acceleration": vector(accel)}
-            yield _stamped(t, "imu", "imu", fields | {"orientation_covariance": _NO_ORIENTATION})
-    elif isinstance(sample, MagBlock):
-        for t, field in zip(sample.t.tolist(), sample.field, strict=True):
-            yield _stamped(t, "mag", "imu", {"magnetic_field": vector(field)})
-    elif isinstance(sample, GnssFix):
+    if isinstance(sample, GnssFix):
         yield from _fix_messages(sample)
     elif isinstance(sample, Image):
         yield _stamped(sample.t, "image", "camera", image(sample.pixels))
-    else:
+    elif isinstance(sample, Tracks):
         rows = np.column_stack([sample.ids, sample.uv]).astype(float)
         yield _stamped(sample.t, "eqf/tracks", "camera", table(rows, TRACK_COLUMNS))
+    else:
+        series = series_of(sample)
+        others = {"orientation_covariance": _NO_ORIENTATION} if series is IMU else {}
+        for t, *parts in zip(*(part.tolist() for part in vars(sample).values()), strict=True):
+            values = [vector(part) if isinstance(part, list) else part for part in parts]
+            fields = dict(zip(series.fields, values, strict=True))
+            yield _stamped(t, series.name, "imu", fields | others)
 
 
 def image(pixels: Array) -> Fields:

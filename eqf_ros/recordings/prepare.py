@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.units import decide_units
+from eqf_ros.estimation.recipes import uses
+from eqf_ros.intake.series import AIDING, series_of
+from eqf_ros.intake.units import decide_units
 from eqf_ros.recordings.readers import open_recording
 from eqf_ros.recordings.recording import Frame, Recording
+from eqf_ros.samples import Tracks
 from eqf_ros.settings.load import load_settings
 from eqf_ros.settings.rig_check import check_image_size, mend_rig, require_camera
 from eqf_ros.settings.root import Settings
@@ -55,8 +58,10 @@ def open_with_settings(
         if recording.gnss and chosen == "attitude":
             recording.warnings.append("No GNSS fix has a lock, so only the attitude is estimated.")
         settings = with_values(settings, {"filter": chosen})
-    if recording.mag is None and settings.filter != "vio":  # so that it is not waited for
-        settings = with_values(settings, {"magnetometer.enabled": False})
+    for series in AIDING:  # so that a sensor which is absent is not waited for
+        absent = recording.block(series) is None and uses(settings.filter, series.block)
+        if absent and hasattr(settings, series.sensor):
+            settings = with_values(settings, {f"{series.sensor}.enabled": False})
     return recording, settings
 
 
@@ -69,17 +74,18 @@ def require_sensors(recording: Recording, settings: Settings) -> None:
         raise EqfError(f"the ins filter needs GNSS fixes, and {recording.path} has none")
     if name == "fused" and camera is None and not recording.gnss:
         raise EqfError(f"the fused filter needs a camera or GNSS, and {recording.path} has neither")
-    if name in ("vio", "fused") and camera is not None:
+    if uses(name, Tracks) and camera is not None:
         require_camera(settings.camera)
         _require_overlap(recording, "camera", camera.t, settings.camera.time_offset)
         _require_image(recording, settings)
     if name in ("ins", "fused") and recording.gnss:
         _require_overlap(recording, "GNSS receiver", np.array([f.t for f in recording.gnss]), 0.0)
-    mag, t = recording.mag, recording.imu.t
-    if name != "vio" and mag is not None and (mag.t[0] > t[-1] or mag.t[-1] < t[0]):
-        recording.warnings.append(
-            "The magnetometer is on another clock than the IMU, and not used."
-        )
+    t = recording.imu.t
+    for block in recording.series:
+        if uses(name, type(block)) and (block.t[0] > t[-1] or block.t[-1] < t[0]):
+            recording.warnings.append(
+                f"The {series_of(block).sensor} is on another clock than the IMU, and not used."
+            )
 
 
 def _require_overlap(recording: Recording, sensor: str, t: Any, offset: float) -> None:

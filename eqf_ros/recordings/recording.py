@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import heapq
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +14,8 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.stamps import in_order
+from eqf_ros.intake.series import IMU, MAGNETOMETER, Series, series_of
+from eqf_ros.intake.stamps import in_order
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample, Tracks
 from eqf_ros.tally import Tally
@@ -61,7 +63,7 @@ class Recording:
 
     path: Path
     imu: ImuBlock
-    mag: MagBlock | None = None
+    series: list[Any] = field(default_factory=list)  # one block for each kind in intake/series.py
     gnss: list[GnssFix] = field(default_factory=list)  # of all antennas
     camera: CameraStream | None = None
     calibration: dict[str, Any] = field(default_factory=dict)  # as dotted settings
@@ -73,23 +75,32 @@ class Recording:
     def __post_init__(self) -> None:
         self._tally = Tally(self.warnings)
         stored = len(self.imu.t)
-        imu = np.column_stack([self.imu.t, self.imu.gyro, self.imu.accel])
-        imu = in_order(imu, "IMU samples", self._tally)
+        imu = in_order(IMU.rows(self.imu), "IMU samples", self._tally)
         if len(imu) < 2:
             found = f"only {len(imu)} of {stored} are usable" if stored else "it has none"
             raise EqfError(
                 " ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings])
             )
         self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4], imu[:, 4:])
-        if self.mag is not None:
-            mag = np.column_stack([self.mag.t, self.mag.field])
-            mag = in_order(mag, "magnetometer samples", self._tally)
-            self.mag = MagBlock(mag[:, 0].copy(), mag[:, 1:].copy()) if len(mag) else None
+        blocks, self.series = self.series, []
+        for block in blocks:
+            kind = series_of(block)
+            if len(rows := in_order(kind.rows(block), f"{kind.sensor} samples", self._tally)):
+                self.series.append(dataclasses.replace(kind.of(rows), t=rows[:, 0].copy()))
         stamped = [fix for fix in self.gnss if math.isfinite(fix.t)]
         self._tally.add("Dropped {n} GNSS fixes without a stamp.", len(self.gnss) - len(stamped))
         self.gnss = sorted(stamped, key=lambda fix: (fix.t, fix.antenna))
         if self.camera is not None:
             self.camera = self._ordered(self.camera)
+
+    @property
+    def mag(self) -> MagBlock | None:
+        """The magnetometer's samples."""
+        return self.block(MAGNETOMETER)
+
+    def block(self, kind: Series) -> Any:
+        """Return the samples of one series, or None."""
+        return next((block for block in self.series if isinstance(block, kind.block)), None)
 
     def samples(
         self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
@@ -97,7 +108,7 @@ class Recording:
         """Yield the samples between `start` and `end` seconds after the first IMU sample.
 
         They come as they would on a vehicle. A frame or a fix follows the first IMU sample at or
-        after its time, which for a frame is t + `time_offset`. Magnetometer samples follow the
+        after its time, which for a frame is t + `time_offset`. The rows of a series follow the
         IMU block that covers them.
         """
         t = self.imu.t
@@ -120,7 +131,7 @@ class Recording:
     def _interleave(
         self, at: int, stop: int, time_offset: float
     ) -> Iterator[ImuBlock | MagBlock | GnssFix | Frame | Tracks]:
-        t, mag = self.imu.t, self.mag
+        t = self.imu.t
         begin, end = t[at], t[stop - 1]
         events: Iterator[tuple[float, GnssFix | Frame | Tracks | None]] = heapq.merge(
             ((fix.t, fix) for fix in self.gnss if begin <= fix.t <= end),
@@ -128,18 +139,18 @@ class Recording:
             [(end, None)],
             key=lambda event: event[0],
         )
-        mag_at = int(np.searchsorted(mag.t, begin)) if mag else 0
+        given = [int(block.t.searchsorted(begin)) for block in self.series]
         for time, event in events:
             until = min(int(np.searchsorted(t, time)) + 1, stop)
             while at < until:
                 cut = min(int(np.searchsorted(t, t[at] + LONGEST_BLOCK_S, "right")), until)
                 yield ImuBlock(t[at:cut], self.imu.gyro[at:cut], self.imu.accel[at:cut])
                 at = cut
-                if mag is not None:
-                    mag_cut = int(np.searchsorted(mag.t, t[cut - 1], "right"))
-                    if mag_cut > mag_at:
-                        yield MagBlock(mag.t[mag_at:mag_cut], mag.field[mag_at:mag_cut])
-                        mag_at = mag_cut
+                for i, block in enumerate(self.series):
+                    rows = slice(given[i], int(block.t.searchsorted(t[cut - 1], "right")))
+                    if rows.stop > rows.start:
+                        yield type(block)(*(part[rows] for part in vars(block).values()))
+                        given[i] = rows.stop
             if event is not None:
                 yield event
 

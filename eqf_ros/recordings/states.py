@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from eqf_ros.aids.status import AXES, Axes
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.lie import so3
 from eqf_ros.settings.root import Settings
@@ -16,13 +17,6 @@ from eqf_ros.settings.schema import with_values
 
 Row = dict[str, float]
 _AXES = {"intrinsics": ("fx", "fy", "cx", "cy"), "dip_declination": ("dip", "declination")}
-_FIGURE_UNITS = {
-    "gnss_position_innovation": "m",
-    "gnss_velocity_innovation": "m/s",
-    "magnetometer_innovation": "rad",
-    "gravity_innovation": "rad",
-    "pixel_noise": "px",
-}
 
 
 @functools.cache
@@ -46,7 +40,7 @@ _MOTION = [
     c for name in ("velocity", "gyro_bias", "accel_bias") for c in columns(name, _UNITS[name])
 ]
 _SIGMAS = [c for name, unit in _UNITS.items() for c in columns(f"sigma_{name}", unit)]
-_FIXED = (TIME, *POSE, *_MOTION, *_SIGMAS, "tracking [1]")
+FIXED = (TIME, *POSE, *_MOTION, *_SIGMAS, "tracking [1]")
 
 
 def state_row(estimate: Estimate, tracking: bool) -> Row:
@@ -61,7 +55,7 @@ def state_row(estimate: Estimate, tracking: bool) -> Row:
         np.sqrt(np.abs(estimate.covariance.diagonal())),
         [tracking],
     ]
-    names = list(_FIXED)
+    names = list(FIXED)
     for name, value in estimate.calibration.items():
         parts += [value.value, value.sigma]
         size = len(value.value)
@@ -70,9 +64,17 @@ def state_row(estimate: Estimate, tracking: bool) -> Row:
         parts.append(estimate.datum)
         names += DATUM
     row = dict(zip(names, np.concatenate(parts).tolist(), strict=True))  # type: ignore[arg-type]
-    for name, figure in estimate.figures.items():
-        row[f"{name} [{_FIGURE_UNITS.get(name, '1')}]"] = float(figure)
+    for aid in estimate.aids:
+        row |= {f"{name} [{unit}]": float(value) for name, (value, unit) in aid.numbers().items()}
+        if aid.used_t > -math.inf:
+            row[f"{aid.name}_age [s]"] = estimate.t - aid.used_t
+            row[f"{aid.name}_constrains [1]"] = _bits(aid.constrains)
     return row
+
+
+@functools.cache
+def _bits(axes: Axes) -> float:
+    return float(sum(2**bit for bit, axis in enumerate(AXES) if axis in axes))
 
 
 def calibrated(settings: Settings, row: Mapping[str, float]) -> Settings:

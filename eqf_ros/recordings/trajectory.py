@@ -33,6 +33,11 @@ class Trajectory:
         """The orientations, body to world."""
         return Rotation.from_quat(self.quaternion_xyzw)
 
+    def at(self, t: Array, values: Array | None = None) -> Array:
+        """Return the positions (m, 3), or other `values` of the poses, interpolated at `t` (m,)."""
+        values = self.position if values is None else values
+        return np.column_stack([np.interp(t, self.t, axis) for axis in values.T])
+
 
 def read_trajectory(path: str | Path, warnings: list[str] | None = None) -> Trajectory:
     """Read a TUM file, or a `.csv` in EuRoC's layout. What was skipped is added to `warnings`."""

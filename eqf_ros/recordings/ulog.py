@@ -13,26 +13,25 @@ from scipy.spatial.transform import Rotation, Slerp
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.magnetic_model import decimal_year
+from eqf_ros.intake.magnetic_model import decimal_year
+from eqf_ros.intake.series import AIDING
 from eqf_ros.recordings import flight_logs
 from eqf_ros.recordings.flight_logs import FLU_FROM_FRD, Table, columns
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
+from eqf_ros.samples import GnssFix, ImuBlock
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
 
 _TOPICS = [
     "sensor_combined",
     "vehicle_imu",
-    "vehicle_magnetometer",
     "vehicle_gps_position",
     "sensor_gps",
     "vehicle_attitude",
     "vehicle_local_position",
 ]
 _HEADER_BYTES = 16
-_GAUSS = 1e-4  # T
 _INVALID = 0x7FFFFFFF  # of a relative timestamp
 _SLOWEST_IMU = 20.0  # Hz
 
@@ -63,12 +62,24 @@ def read(path: Path, settings: Settings) -> Recording:
         gyro, accel = _vectors(combined, "gyro_rad"), _vectors(combined, "accelerometer_m_s2")
         imu = _centred(combined["t"], columns(combined, "gyro_integral_dt")[:, 0], gyro, accel)
 
-    mag = None
-    if log.magnetometer or "vehicle_magnetometer" in topics:
-        table = chosen("vehicle_magnetometer", "magnetometer", log.magnetometer)
-        mag = MagBlock(_sample_times(table), _GAUSS * _vectors(table, "magnetometer_ga"))
-    elif combined is not None and "magnetometer_ga[0]" in combined:
-        mag = _combined_magnetometer(combined)
+    blocks, sources, R_flu_frd = [], {}, np.diag(FLU_FROM_FRD)
+    for series in AIDING:
+        if (logged := series.ulog) is None:
+            continue
+        if (number := getattr(log, series.sensor, 0)) or logged.message in topics:
+            table, sources[series.name] = (
+                chosen(logged.message, series.sensor, number),
+                logged.message,
+            )
+            t = _sample_times(table)
+        elif combined is not None and logged.fields[0] in combined:
+            (t, table), sources[series.name] = (
+                _beside_imu(combined, series.sensor),
+                "sensor_combined",
+            )
+        else:
+            continue
+        blocks.append(series.of(flight_logs.series_rows(t, table, logged, R_flu_frd)))
 
     receivers = []
     if log.gnss or log.gnss2 >= 0:
@@ -82,16 +93,14 @@ def read(path: Path, settings: Settings) -> Recording:
     return Recording(
         path,
         imu,
-        mag,
+        blocks,
         gnss,
         calibration=_calibration(parameters, receivers[0], log.gnss) if receivers else {},
         autopilot=_autopilot(topics, Tally(warnings)),
         warnings=warnings,
         sources={
             "imu": "vehicle_imu" if log.imu else "sensor_combined",
-            "mag": "vehicle_magnetometer"
-            if "vehicle_magnetometer" in topics
-            else "sensor_combined",
+            **sources,
             "gnss": "sensor_gps" if log.gnss or log.gnss2 >= 0 else "vehicle_gps_position",
         },
     )
@@ -100,7 +109,7 @@ def read(path: Path, settings: Settings) -> Recording:
 def _load(path: Path, warnings: list[str]) -> tuple[Topics, dict[str, float]]:
     with flight_logs.silenced(io.StringIO()), path.open("rb") as file:
         try:
-            log = ULog(file, _TOPICS)
+            log = ULog(file, [*_TOPICS, *(s.ulog.message for s in AIDING if s.ulog)])
         except Exception as error:  # pyulog raises whatever a damaged byte leads to
             raise EqfError(f"{path} is no ULog file, or a damaged one: {error}") from None
     if log.file_corruption or not _ends_whole(path):
@@ -151,12 +160,12 @@ def _integrated_imu(table: Table, path: Path, number: int) -> ImuBlock:
     return _centred(t, dt[:, 0], gyro, _vectors(table, "delta_velocity") / seconds[:, 1:])
 
 
-def _combined_magnetometer(table: Table) -> MagBlock:
-    """Old releases repeat the latest magnetometer sample beside each IMU sample."""
-    relative = np.nan_to_num(columns(table, "magnetometer_timestamp_relative")[:, 0])
+def _beside_imu(table: Table, sensor: str) -> tuple[Array, Table]:
+    """Old releases repeat a sensor's latest sample beside each IMU sample. Return each once."""
+    relative = np.nan_to_num(columns(table, f"{sensor}_timestamp_relative")[:, 0])
     valid = relative != _INVALID
     times, first = np.unique((table["timestamp"] + relative)[valid], return_index=True)
-    return MagBlock(times / 1e6, _GAUSS * _vectors(table, "magnetometer_ga")[valid][first])
+    return times / 1e6, {name: values[valid][first] for name, values in table.items()}
 
 
 def _fixes(table: Table, antenna: int) -> list[GnssFix]:

@@ -11,27 +11,25 @@ import cv2
 import numpy as np
 
 from eqf_ros.errors import EqfError
+from eqf_ros.intake.series import XYZ, series_of
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import split_stamp
 from eqf_ros.recordings.recording import Recording
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock
+from eqf_ros.samples import GnssFix, Image, Tracks
 from eqf_ros.settings.calibration import write_kalibr
 from eqf_ros.settings.load import load_settings
 from eqf_ros.text import writing
 
-_XYZ = "{0}_x [{1}],{0}_y [{1}],{0}_z [{1}]".format
 _GNSS = (
     "latitude [deg],longitude [deg],height [m],sigma_east [m],sigma_north [m],sigma_up [m],"
     "velocity_east [m/s],velocity_north [m/s],velocity_up [m/s]"
 )
 _HEADERS = {
-    "imu0/data.csv": f"{_XYZ('gyro', 'rad/s')},{_XYZ('accel', 'm/s^2')}",
-    "mag0/data.csv": _XYZ("field", "T"),
     "gnss0/data.csv": _GNSS,
     "gnss1/data.csv": _GNSS,
     "cam0/data.csv": "filename",
     "cam0/tracks.csv": "id,u [px],v [px]",
-    "state_groundtruth_estimate0/data.csv": f"{_XYZ('p', 'm')},q_w,q_x,q_y,q_z",
+    "state_groundtruth_estimate0/data.csv": f"{XYZ('p', 'm')},q_w,q_x,q_y,q_z",
 }
 
 
@@ -54,21 +52,15 @@ def _write_folder(recording: Recording, root: Path) -> None:
     files: dict[str, IO[str]] = {}
     with contextlib.ExitStack() as stack:
 
-        def write(name: str, t: float, values: Iterable[Any]) -> None:
+        def write(name: str, t: float, values: Iterable[Any], header: str = "") -> None:
             if name not in files:
                 (root / name).parent.mkdir(parents=True, exist_ok=True)
                 files[name] = stack.enter_context((root / name).open("w", encoding="utf-8"))
-                files[name].write(f"#timestamp [ns],{_HEADERS[name]}\n")
+                files[name].write(f"#timestamp [ns],{header or _HEADERS[name]}\n")
             files[name].write(",".join(map(str, [_nanoseconds(t), *values])) + "\n")
 
         for sample in recording.decoded():
-            if isinstance(sample, ImuBlock):
-                for t, row in zip(sample.t, np.hstack([sample.gyro, sample.accel]), strict=True):
-                    write("imu0/data.csv", t, row.tolist())
-            elif isinstance(sample, MagBlock):
-                for t, row in zip(sample.t, sample.field, strict=True):
-                    write("mag0/data.csv", t, row.tolist())
-            elif isinstance(sample, GnssFix):
+            if isinstance(sample, GnssFix):
                 row = np.r_[sample.geodetic, np.sqrt(sample.covariance.diagonal()), sample.velocity]
                 write(f"gnss{sample.antenna}/data.csv", sample.t, row.tolist())
             elif isinstance(sample, Image):
@@ -76,9 +68,13 @@ def _write_folder(recording: Recording, root: Path) -> None:
                 file.parent.mkdir(parents=True, exist_ok=True)
                 file.write_bytes(cv2.imencode(".png", sample.pixels)[1].tobytes())
                 write("cam0/data.csv", sample.t, [file.name])
-            else:
+            elif isinstance(sample, Tracks):
                 for number, uv in zip(sample.ids.tolist(), sample.uv.tolist(), strict=True):
                     write("cam0/tracks.csv", sample.t, [number, *uv])
+            else:
+                series = series_of(sample)
+                for t, *values in series.rows(sample).tolist():
+                    write(series.file, t, values, series.header)
         if truth := recording.truth:
             poses = np.hstack([truth.position, np.roll(truth.quaternion_xyzw, 1, 1)])
             for t, row in zip(truth.t, poses, strict=True):
@@ -93,9 +89,10 @@ def _write_bag(recording: Recording, path: Path, storage: str) -> None:
     with Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()]) as writer:
 
         def write(t: float, topic: str, fields: outgoing.Fields) -> None:
-            kind = outgoing.TOPICS[topic]
             if topic not in connections:
+                kind = outgoing.message_type(topic)
                 connections[topic] = writer.add_connection(f"/{topic}", kind, typestore=types)
+            kind = connections[topic].msgtype
             data = types.serialize_cdr(bag_message(types, kind, fields), kind)
             writer.write(connections[topic], _nanoseconds(t), data)
 

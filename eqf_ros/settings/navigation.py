@@ -43,6 +43,10 @@ class GnssSettings:
         0.3, "Noise of a velocity that states none, m/s.", low=1e-3, high=100
     )
 
+    def lever_arm(self, antenna: int) -> Floats:
+        """Return the configured x, y, z of an antenna."""
+        return self.lever_arms[3 * antenna : 3 * antenna + 3] or (0.0, 0.0, 0.0)
+
 
 @dataclass(frozen=True)
 class MagnetometerSettings:

@@ -41,6 +41,12 @@ def rigid_transform(T: Array, name: str) -> Array:
     return rigid
 
 
+def mounting(settings: Settings) -> Array:
+    """Return T_base_imu (4, 4)."""
+    given = settings.output.T_base_imu
+    return rigid_transform(np.reshape(given, (4, 4)), "output.T_base_imu") if given else np.eye(4)
+
+
 def mend_rig(settings: Settings) -> tuple[Settings, list[str]]:
     """Refuse an impossible calibration, mend what leaves no doubt, and warn of the rest."""
     warnings = []
@@ -65,8 +71,7 @@ def mend_rig(settings: Settings) -> tuple[Settings, list[str]]:
                 f"camera.T_imu_cam puts the camera {baseline:.3g} m from the IMU. "
                 "If that is millimetres or centimetres, give it in metres."
             )
-    if settings.output.T_base_imu:
-        rigid_transform(np.reshape(settings.output.T_base_imu, (4, 4)), "output.T_base_imu")
+    mounting(settings)
     if camera.distortion_model == "equidistant" and any(camera.distortion[4:]):
         raise EqfError("camera.distortion must have 4 numbers for an equidistant lens")
     if camera.intrinsics:

@@ -10,7 +10,6 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
-from eqf_ros.estimation.odometry import Predictor
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import Image, ImuBlock
@@ -49,7 +48,7 @@ def fly_square(laps: int, seed: int = 0) -> Flown:
     T_imu_cam = T_imu_cam @ np.reshape(FORWARD_CAMERA.T_imu_cam, (4, 4))
     camera = replace(FORWARD_CAMERA, T_imu_cam=tuple(T_imu_cam.ravel().tolist()))
     settings = replace(load_settings(["pi"]), filter="vio", camera=camera)
-    front_end, estimator, predictor = FrontEnd(settings), Estimator(settings), Predictor(settings)
+    front_end, estimator = FrontEnd(settings), Estimator(settings)
     walls = np.array([-3.0, -3.0, 0.0]), np.array([5.5, 4.5, 4.0])
     room = Room(Camera.from_settings(camera), *walls, 0.004, seed)
 
@@ -68,14 +67,11 @@ def fly_square(laps: int, seed: int = 0) -> Flown:
             continue
         recent = slice(i + 1 - _CONTROL_EVERY, i + 1)
         imu = ImuBlock(t[recent], readings[recent, :3], readings[recent, 3:])
-        predictor.push(imu)
         found = estimator.push(imu)
         if tracks is not None and now >= tracks.t + _LATENCY:
             found, tracks = found + estimator.push(tracks), None
         estimates += found
-        if found:
-            predictor.correct(found[-1])
-        if now >= _WAIT and (odometry := predictor.predict()):
+        if now >= _WAIT and (odometry := estimator.output.predict()):
             vehicle.command = control(odometry, goals[i], settings.imu.gravity)
     truth = Trajectory(t, poses[:, :3, 3], so3.quaternion_xyzw(poses[:, :3, :3]))
     return Flown(truth, estimates, estimator.resets)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation import geodesy
+from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import Trajectory
@@ -79,7 +79,7 @@ class Flight:
         return Recording(
             pathlib.Path("simulated flight"),
             ImuBlock(truth.t, readings[:, :3], readings[:, 3:]),
-            self._magnetometer() if self.mag_rate else None,
+            [self._magnetometer()] if self.mag_rate else [],
             list(self._fixes()) if self.gnss_rate else [],
             self._camera_stream() if self.camera_rate else None,
             self.calibration(),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.imu_noise import densities
+from eqf_ros.intake.imu_noise import densities
 from eqf_ros.settings.rig import ImuSettings
 
 _ROTORS = np.array([61.0, 67.0, 73.0, 79.0, 83.0, 89.0])  # Hz at which each axis shakes

@@ -8,7 +8,6 @@ from eqf_ros.arrays import Array
 from eqf_ros.estimation.odometry import Odometry
 from eqf_ros.lie import so3
 
-_UP = np.array([0.0, 0.0, 1.0])
 _RATE_LAG, _THRUST_LAG = 0.05, 0.04  # s
 _DRAG = 0.25  # 1/s
 _GUST, _GUST_TIME = 0.15, 1.0  # m/s² and s
@@ -23,20 +22,20 @@ class Quadrotor:
         self.R, self.velocity, self.position = np.eye(3), np.zeros(3), position
         self._gravity, self._rng = gravity, rng
         self._rate, self._thrust, self._gust = np.zeros(3), gravity, np.zeros(3)
-        self._force = gravity * _UP  # what an accelerometer reads
+        self._force = gravity * so3.E3  # what an accelerometer reads
         self.command: tuple[float, Array] | None = None  # thrust in m/s², and body rates in rad/s
 
     def step(self, dt: float) -> Array:
         """Move on by `dt` s. Return what an ideal gyro and accelerometer then read (6,)."""
         if self.command is not None:
-            rate, acceleration = self._rate, self.R @ self._force - self._gravity * _UP
+            rate, acceleration = self._rate, self.R @ self._force - self._gravity * so3.E3
             self._thrust += (self.command[0] - self._thrust) * dt / _THRUST_LAG
             self._rate = rate + (self.command[1] - rate) * dt / _RATE_LAG
             kick = self._rng.normal(0, _GUST * np.sqrt(2 * dt / _GUST_TIME), 3)
             self._gust = self._gust * (1 - dt / _GUST_TIME) + kick
             self.R = self.R @ so3.exp(0.5 * dt * (rate + self._rate))
-            self._force = self._thrust * _UP + (self._gust - _DRAG * self.velocity) @ self.R
-            acceleration = 0.5 * (acceleration + self.R @ self._force - self._gravity * _UP)
+            self._force = self._thrust * so3.E3 + (self._gust - _DRAG * self.velocity) @ self.R
+            acceleration = 0.5 * (acceleration + self.R @ self._force - self._gravity * so3.E3)
             self.position = self.position + dt * (self.velocity + 0.5 * dt * acceleration)
             self.velocity = self.velocity + dt * acceleration
         return np.concatenate([self._rate, self._force])
@@ -48,6 +47,6 @@ def control(odometry: Odometry, goal: Array, gravity: float) -> tuple[float, Arr
     pull = _STIFFNESS * (goal[0] - odometry.position) + _DAMPING * (
         goal[1] - R @ odometry.twist[:3]
     )
-    force = np.clip(pull + goal[2], -_LARGEST_PULL, _LARGEST_PULL) + gravity * _UP
-    wanted = so3.between(_UP, force / np.linalg.norm(force))
+    force = np.clip(pull + goal[2], -_LARGEST_PULL, _LARGEST_PULL) + gravity * so3.E3
+    wanted = so3.between(so3.E3, force / np.linalg.norm(force))
     return float(force @ R[:, 2]), _AGILITY * so3.log(R.T @ wanted)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eqf_ros.estimation.estimate import State
+from eqf_ros.aids.status import State
 from eqf_ros.evaluation.errors import rms
 from eqf_ros.evaluation.trial import flight_settings, fly
 from eqf_ros.samples import LocalFix, Tracks

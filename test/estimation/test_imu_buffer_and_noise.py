@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eqf_ros.estimation.imu_buffer import ImuBuffer
-from eqf_ros.estimation.imu_noise import ImuNoise, densities
-from eqf_ros.estimation.stillness import Stillness
+from eqf_ros.aids.camera.stillness import Stillness
+from eqf_ros.intake.imu_buffer import ImuBuffer
+from eqf_ros.intake.imu_noise import ImuNoise, densities
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import ImuSettings
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eqf_ros.estimation import geodesy
-from eqf_ros.estimation.estimate import State
+from eqf_ros.aids.status import State
 from eqf_ros.evaluation.errors import rms
 from eqf_ros.evaluation.trial import flight_settings, fly
 from eqf_ros.filters.symmetries import SYMMETRIES
+from eqf_ros.intake import geodesy
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, LocalFix, MagBlock
 from eqf_ros.simulation import faults, paths

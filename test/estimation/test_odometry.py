@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eqf_ros.estimation.estimate import Estimate
-from eqf_ros.estimation.odometry import Predictor
+from eqf_ros.estimation.output import OutputStage
 from eqf_ros.filters import gauge
+from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.load import load_settings
@@ -28,10 +29,11 @@ def predicted(error=None, covariance=None, now=NOW):
     estimate = Estimate(
         TRUTH.t[THEN], R, *moved, error[9:12], error[12:], np.eye(15), T_map_odom=T_MAP_ODOM
     )
-    predictor = Predictor(load_settings(overrides={"output.T_base_imu": T_BASE_IMU.ravel()}))
-    predictor.push(ImuBlock(TRUTH.t[: now + 1], IDEAL[: now + 1, :3], IDEAL[: now + 1, 3:]))
-    predictor.correct(estimate if covariance is None else replace(estimate, covariance=covariance))
-    return predictor.predict()
+    imu = ImuBuffer(2.0)
+    output = OutputStage(load_settings(overrides={"output.T_base_imu": T_BASE_IMU.ravel()}), imu)
+    imu.append(ImuBlock(TRUTH.t[: now + 1], IDEAL[: now + 1, :3], IDEAL[: now + 1, 3:]))
+    output.give(estimate if covariance is None else replace(estimate, covariance=covariance))
+    return output.predict()
 
 
 def test_the_base_is_predicted_in_odom_with_its_twist_in_its_own_frame():

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pytest
 
-from eqf_ros.estimation.estimate import State
+from eqf_ros.aids.status import State
 from eqf_ros.evaluation.errors import score, trajectory_of
 from eqf_ros.evaluation.trial import flight_settings, fly
 from eqf_ros.lie import se3, so3

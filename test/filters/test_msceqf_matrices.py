@@ -11,13 +11,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from eqf_ros.filters.constraints import Constraints
+from eqf_ros.filters.camera.constraints import Constraints
+from eqf_ros.filters.camera.msceqf import Msceqf
+from eqf_ros.filters.camera.triangulation import Points, Views, triangulate
+from eqf_ros.filters.camera.zero_velocity import zero_velocity
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import InertialState, integrate
-from eqf_ros.filters.msceqf import Msceqf
 from eqf_ros.filters.navigation import SemiDirectBias
-from eqf_ros.filters.triangulation import Points, Views, triangulate
-from eqf_ros.filters.zero_velocity import zero_velocity
 from eqf_ros.lie import intrinsic, se3, se23, so3, sot3
 from eqf_ros.lie.semidirect import BIAS_GROUP
 from eqf_ros.samples import ImuBlock, Tracks

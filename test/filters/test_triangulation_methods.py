@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from eqf_ros.filters.camera_rig import Rays
-from eqf_ros.filters.constraints import Constraints
-from eqf_ros.filters.triangulation import Views, triangulate
+from eqf_ros.filters.camera.constraints import Constraints
+from eqf_ros.filters.camera.rig import Rays
+from eqf_ros.filters.camera.triangulation import Views, triangulate
 from eqf_ros.lie import se3, so3
 
 WAYS = [("linear", "polar"), ("two-stage", "polar")] + [

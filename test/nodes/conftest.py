@@ -7,13 +7,17 @@ import sys
 import time
 from collections import defaultdict
 
+import numpy as np
 import pytest
+
+SLACK = 0.25  # s of the recording by which a node may be behind
 
 
 class Rig:
     def __init__(self, node, folder):
         self.node, self.folder = node, folder
         self.processes, self.heard, self._inboxes = {}, defaultdict(list), {}
+        self._away = set()
 
     def start(self, name, *words, **parameters):
         arguments = ["-r", f"__ns:={self.node.get_namespace()}", *words]
@@ -35,12 +39,16 @@ class Rig:
         for topic, inbox in self._inboxes.items():
             self.heard[topic] += inbox.take()
 
-    def until(self, condition, seconds=40):
+    def wait(self, condition, seconds):
         deadline = time.monotonic() + seconds
-        while not (result := condition()):
-            assert time.monotonic() < deadline, [self.log(name) for name in self.processes]
-            time.sleep(0.01)
+        while not (result := condition()) and time.monotonic() < deadline:
+            time.sleep(0.002)
             self.poll()
+        return result
+
+    def until(self, condition):
+        result = self.wait(condition, 120)
+        assert result, [self.log(name) for name in self.processes]
         return result
 
     def statuses(self, name):
@@ -57,28 +65,78 @@ class Rig:
         from rclpy.executors import SingleThreadedExecutor
 
         client = self.node.create_client(kind, name)
-        assert client.wait_for_service(20)
-        future, executor = (
-            client.call_async(request or kind.Request()),
-            SingleThreadedExecutor(context=self.node.context),
-        )
+        assert client.wait_for_service(120)
+        executor = SingleThreadedExecutor(context=self.node.context)
         executor.add_node(self.node)
-        executor.spin_until_future_complete(future, 20)
-        executor.remove_node(self.node)
-        return future.result()
 
-    def play(self, recording, settings, end=float("inf"), rate=1.0, at=None):
-        """`at` maps seconds of the recording to what is to be done then."""
+        def answer():  # one that is sent before the node has discovered the client is lost
+            future = client.call_async(request or kind.Request())
+            executor.spin_until_future_complete(future, 3)
+            return future.result()
+
+        try:
+            return self.until(answer)
+        finally:
+            executor.remove_node(self.node)
+
+    def play(self, recording, settings, end=float("inf"), at=None):
+        """Play as fast as the nodes follow, so that a busy machine only takes longer.
+
+        `at` maps seconds of the recording to what is to be done then.
+        """
         from eqf_ros.nodes.player import Player
 
         if not hasattr(self, "player"):
             self.player = Player(self.node, recording, settings)
         self.until(self.player.is_heard)
         actions, first = dict(at or {}), self.player.imu_samples
-        for _ in self.player.steps(0.0, end, rate):
-            self.poll()
-            for due in [t for t in actions if t <= (self.player.imu_samples - first) / 200]:
-                actions.pop(due)()
+        frames = [-np.inf]
+        for frame_t in self.player.steps(0.0, end, rate=4.0):
+            if frame_t is not None:  # it is about to be published
+                seconds = (self.player.imu_samples - first) / 200
+                self._catch_up(recording.imu.t[0] + seconds, frames[-1])
+                frames.append(frame_t)
+                for due in sorted(t for t in actions if t <= seconds):
+                    actions.pop(due)()
+        self._catch_up(min(recording.imu.t[-1], recording.imu.t[0] + end), frames[-1])
+
+    def _catch_up(self, t, frame_t):
+        """Wait until each node that is there has passed on what it got."""
+        from eqf_ros.recordings.messages import stamp_of
+
+        def near(topic, t, slack):
+            return any(abs(stamp_of(message) - t) < slack for message in self.heard[topic][-1:])
+
+        def done(name):
+            if name == "frontend_node":
+                return frame_t == -np.inf or near("eqf/tracks", frame_t, 1e-4)
+            if name == "sensors_node":
+                return near("eqf/imu", t, SLACK) or self.player.imu_samples < 30
+            flying = self.values(name).get("state") in ("tracking", "degraded")
+            return not flying or "sensors_node" in self._away or near("eqf/odometry", t, SLACK)
+
+        self.poll()
+        # A message may be lost while a node is being discovered, so this wait is no assertion.
+        self.wait(lambda: all(map(done, self.processes.keys() - self._away)), 3)
+
+    def pause(self, names, number):
+        """Send SIGSTOP or SIGKILL, and play on without those nodes."""
+        self._away |= set(names)
+        for name in names:
+            self.processes[name].send_signal(number)
+
+    def resume(self):
+        for name in self._away:
+            self.processes[name].send_signal(signal.SIGCONT)
+        self._away.clear()
+
+    def revive(self, name, **parameters):
+        self.processes[name].wait()
+        self.poll()
+        reports = len(self.statuses(name))
+        self.start(name, **parameters)
+        self.until(lambda: len(self.statuses(name)) > reports)
+        self._away.remove(name)
 
     def stop(self):
         """Interrupt each node twice, as `ros2 launch` may, and return the exit statuses."""
@@ -86,7 +144,7 @@ class Rig:
             for process in self.processes.values():
                 process.send_signal(signal.SIGINT)
             time.sleep(0.05)
-        return [process.wait(20) for process in self.processes.values()]
+        return [process.wait(60) for process in self.processes.values()]
 
 
 @pytest.fixture

@@ -1,6 +1,8 @@
 """The three nodes on real ROS 2, as a user's own nodes see them."""
 
+import functools
 import json
+import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -16,14 +18,15 @@ from geometry_msgs.msg import PoseWithCovarianceStamped, TwistStamped
 from nav_msgs.msg import Odometry, Path
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
+from released import STORED, interface_of, missing
 from sensor_msgs.msg import CompressedImage, Image, Imu, NavSatFix, PointCloud2
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from eqf_ros import Settings, load_settings
-from eqf_ros.estimation import geodesy
 from eqf_ros.evaluation.errors import resampled, score
 from eqf_ros.evaluation.trial import flight_settings
+from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
 from eqf_ros.nodes import wire
 from eqf_ros.recordings import outgoing
@@ -46,6 +49,8 @@ def started(rig, flight, names=NODES, values=None):
     for name in names:
         rig.start(name, config=rig.folder / "settings.yaml")
     rig.listen("eqf/odometry", Odometry)
+    rig.listen("eqf/imu", PointCloud2)
+    rig.listen("eqf/tracks", PointCloud2)
     rig.ready()
     return flight.recording(), settings
 
@@ -66,7 +71,7 @@ def test_run_through_ros_matches_the_offline_run(eqf, simulated, tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "eqf_ros", *words, tmp_path, "--ros"],
         capture_output=True,
-        timeout=120,
+        timeout=300,
     )
     assert done.returncode == 0, done.stderr
     found = json.loads((tmp_path / "summary.json").read_text())
@@ -130,6 +135,14 @@ def test_everything_that_is_published_for_a_mounted_imu(rig):
     assert rig.stop() == [0, 0, 0]
 
 
+def test_the_released_topics_services_and_diagnostics_are_all_there(rig):
+    released = json.loads((STORED / "interface.json").read_text())
+    flight = Flight(LIVELY, 3, epoch=EPOCH, images=True, gnss_rate=5, mag_rate=50)
+    rig.play(*started(rig, flight, values={"filter": "fused"}))
+    for name, interface in released["nodes"].items():
+        rig.until(lambda n=name, wanted=interface: not missing(wanted, interface_of(rig, n)))
+
+
 def test_parameters_are_declared_and_described_and_a_wrong_one_is_named(rig):
     rig.start(
         "sensors_node", config="pi,euroc", **{"imu.gravity": 10, "gnss.datum": "[47.0, 8.0, 400.0]"}
@@ -141,7 +154,7 @@ def test_parameters_are_declared_and_described_and_a_wrong_one_is_named(rig):
         "sensors_node/describe_parameters", DescribeParameters, request
     ).descriptors
     assert [d.name for d in described] == names and all(d.description for d in described)
-    assert rig.processes["estimator_node"].wait(30) == 2
+    assert rig.processes["estimator_node"].wait(120) == 2
     assert "the nearest is 'msceqf.clones'" in rig.log("estimator_node")
 
 
@@ -151,7 +164,9 @@ def test_silent_topics_are_named_and_the_estimator_says_what_it_waits_for(rig):
     for name, topic in zip(NODES, ("image", "imu", "eqf/imu"), strict=True):
         said = f"nothing arrives on {rig.node.get_namespace()}/{topic}"
         rig.until(lambda name=name, said=said: said in rig.log(name))
-    assert rig.statuses("estimator_node")[-1].message.startswith("waiting: no IMU")
+    assert rig.until(lambda: rig.statuses("estimator_node"))[-1].message.startswith(
+        "waiting: no IMU"
+    )
 
 
 def test_best_effort_compressed_images_with_their_lens_from_camera_info(rig):
@@ -177,15 +192,10 @@ def test_best_effort_compressed_images_with_their_lens_from_camera_info(rig):
 
 
 def test_no_imu_sample_is_lost_while_the_nodes_stall(rig):
-    import signal
-
     flight = Flight(LIVELY, 4, epoch=EPOCH)
     recording, settings = started(rig, flight, NODES[1:])
-
-    def send(number):
-        return lambda: [process.send_signal(number) for process in rig.processes.values()]
-
-    rig.play(recording, settings, at={1.5: send(signal.SIGSTOP), 1.8: send(signal.SIGCONT)})
+    stall = functools.partial(rig.pause, NODES[1:], signal.SIGSTOP)
+    rig.play(recording, settings, at={1.5: stall, 1.8: rig.resume})
     rig.until(lambda: rig.values("estimator_node")["imu_samples"] == "800")
     assert rig.values("estimator_node")["resets"] == "0"
 
@@ -208,20 +218,11 @@ def test_any_node_can_be_killed_and_started_again(rig):
         replace(LIVELY, swing_pace=(2.1, 1.7, 0.35)), 45, epoch=EPOCH, camera_rate=10, images=True
     )
     recording, settings = started(rig, flight, NODES[::-1])
-
-    def restart(name):
-        def action():
-            rig.processes[name].kill()
-            rig.processes[name].wait()
-            rig.start(name, config=rig.folder / "settings.yaml")
-
-        return action
-
-    rig.play(
-        recording,
-        settings,
-        at={t: restart(name) for t, name in zip((4, 17, 30), NODES, strict=True)},
-    )
+    actions, config = {}, rig.folder / "settings.yaml"
+    for t, name in zip((4, 17, 30), NODES, strict=True):
+        actions[t] = functools.partial(rig.pause, [name], signal.SIGKILL)
+        actions[t + 1.5] = functools.partial(rig.revive, name, config=config)
+    rig.play(recording, settings, at=actions)
     track = trajectory(rig.heard["eqf/odometry"])
     after = int(np.diff(track.t[track.t > EPOCH + 29]).argmax()) + int(
         np.sum(track.t <= EPOCH + 29)
@@ -231,7 +232,8 @@ def test_any_node_can_be_killed_and_started_again(rig):
     for end in (17, 30, 45):
         kept = (track.t > EPOCH + end - 2.5) & (track.t < EPOCH + end - 0.5)
         part = Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])
-        assert kept.sum() > 20 and score(recording.truth, part)["se3_m"] < 0.1
+        assert np.diff(part.t, prepend=EPOCH + end - 2.5, append=EPOCH + end - 0.5).max() < 0.5
+        assert score(recording.truth, part)["se3_m"] < 0.1
 
 
 def test_a_lost_filter_publishes_no_odometry_says_so_and_restarts(rig):
@@ -264,7 +266,7 @@ def test_global_sensors_give_map_a_pose_in_it_and_a_fix(rig, name):
     recording, settings = started(
         rig, flight, NODES[1:], {"filter": name, "gnss.lever_arms": np.ravel(arms)}
     )
-    rig.play(recording, settings, rate=2)
+    rig.play(recording, settings)
     poses, fix = rig.heard["eqf/pose"], rig.heard["eqf/fix"][-1]
     track = trajectory(poses[-20:])
     true = resampled(recording.truth, track.t)[1]

@@ -42,7 +42,7 @@ def write_ros1(path, messages, compression=None):
 def messages(simulated):
     samples = open_recording(simulated(*SENSORS, seconds=1)).decoded()
     found = (message for sample in samples for message in outgoing.messages_of(sample))
-    return [(t, f"/{topic}", outgoing.TOPICS[topic], fields) for t, topic, fields in found]
+    return [(t, f"/{topic}", outgoing.message_type(topic), fields) for t, topic, fields in found]
 
 
 def images(recording):
@@ -58,7 +58,8 @@ def test_a_folder_and_a_bag_give_the_same_trajectory(simulated, eqf, tmp_path, f
             m for sample in open_recording(folder).decoded() for m in outgoing.messages_of(sample)
         )
         bag = write_ros1(
-            tmp_path / "flight.bag", [(t, f"/{k}", outgoing.TOPICS[k], f) for t, k, f in found]
+            tmp_path / "flight.bag",
+            [(t, f"/{k}", outgoing.message_type(k), f) for t, k, f in found],
         )
     else:
         bag = simulated(*SENSORS, "--format", form, seconds=3)

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.imu_noise import densities
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.studies.inputs import in_turn, path_and_seconds, varied
 from eqf_ros.evaluation.studies.runner import Case, Table, stacked
@@ -17,6 +16,7 @@ from eqf_ros.filters.attitude import ImperfectAttitude, TangentAttitude
 from eqf_ros.filters.directions import DirectSensorRotation, SensorRotation, direction_output
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import InertialState
+from eqf_ros.intake.imu_noise import densities
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig import ImuSettings

@@ -10,13 +10,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.odometry import Predictor
+from eqf_ros.estimation.output import OutputStage
 from eqf_ros.evaluation.errors import nees, resampled, rms
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.studies.inputs import in_turn, path_and_seconds
 from eqf_ros.evaluation.studies.runner import Case, Table, grouped, stacked
 from eqf_ros.evaluation.trial import Trial, flight_settings, fly, miscalibrated
 from eqf_ros.filters import gauge
+from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.lie import se3, so3
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.root import Settings
@@ -48,14 +49,15 @@ def trial(seed: int, preset: str, source: str, seconds: float = 60.0) -> Case:
 
 
 def _odometry_nees(flight: Flight, settings: Settings, flown: Trial) -> tuple[Array, Array]:
-    ideal, truth, predictor = flight.ideal_imu(), flown.truth, Predictor(settings)
+    ideal, truth, imu = flight.ideal_imu(), flown.truth, ImuBuffer(1.0)
+    output = OutputStage(settings, imu)
     readings, odometries, at = ideal + flight.errors()[1], [], 0
     for estimate in flown.estimates:
         if (until := int(truth.t.searchsorted(estimate.t)) + _LAG) > len(truth.t):
             break
-        predictor.push(ImuBlock(truth.t[at:until], readings[at:until, :3], readings[at:until, 3:]))
-        predictor.correct(estimate)
-        odometries.append(predictor.predict())
+        imu.append(ImuBlock(truth.t[at:until], readings[at:until, :3], readings[at:until, 3:]))
+        output.give(estimate)
+        odometries.append(output.predict())
         at = until
     t, R, position, twist, pose_covariance, twist_covariance = (
         np.array([getattr(odometry, name) for odometry in odometries])

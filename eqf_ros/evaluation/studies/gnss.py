@@ -13,13 +13,21 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from eqf_ros.estimation.ins import InsEstimator
+from eqf_ros.aids.compass import CompassAid
+from eqf_ros.aids.gnss.aid import GnssAid
+from eqf_ros.estimation.estimator import Estimator
+from eqf_ros.estimation.recipes import RECIPES
 from eqf_ros.evaluation.errors import rms
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.studies.inputs import in_turn, path_and_seconds
 from eqf_ros.evaluation.studies.runner import Case, Table, grouped, stacked
 from eqf_ros.evaluation.trial import flight_settings, fly
+from eqf_ros.filters import gauge
+from eqf_ros.filters.eqf import Output
+from eqf_ros.filters.inertial import POSITION, VELOCITY
+from eqf_ros.filters.weighting import SURPRISE, Inflation
 from eqf_ros.lie import so3
+from eqf_ros.samples import LocalFix
 from eqf_ros.simulation import faults, paths
 from eqf_ros.simulation.flight import Flight
 
@@ -27,7 +35,7 @@ RUNS = 1
 _ALPHAS = {f"EqF, alpha {alpha:g}": alpha for alpha in (0.0, 0.5, 1.0)}
 _DEFAULT, _GATED = "EqF, alpha 0.5", "gated MEKF"
 _LEVER_ARM, _ROTATION = (-0.4, 0.2, 0.1), (20.0, 30.0, 20.0)
-_FAULT_T = 30.0  # s
+_FAULT_T, _GATE_TIMEOUT = 30.0, 10.0  # s
 # Each scenario's length in s, and the series that is plotted with its label.
 _SCENARIOS = {
     "self-calibration": (180.0, "lever", "lever arm's error [m]"),
@@ -36,6 +44,26 @@ _SCENARIOS = {
     "shift": (90.0, "position", "position error [m]"),
     "vibration": (60.0, "position", "position error [m]"),
 }
+
+
+class _GatedGnss(GnssAid):
+    """Does as autopilots do when their gate stays shut: lets the next fix set the state."""
+
+    _passed_t = -np.inf
+
+    def _settle(
+        self, fix: LocalFix, span: float, outputs: list[Output], weighting: Inflation
+    ) -> None:
+        if not weighting.surprised[0]:
+            self._passed_t = fix.t
+        elif fix.t - self._passed_t > _GATE_TIMEOUT:
+            doubt = np.zeros(self.eqf.core)
+            for part, output in zip((POSITION, VELOCITY), outputs, strict=False):
+                doubt[part] = 10 * np.linalg.norm(output.residual)
+            N = np.zeros((len(self.eqf.covariance), len(doubt)))
+            N[: len(doubt)] = self.eqf.chart()
+            gauge.loosen(self.eqf, N, np.diag(doubt**2))
+            self._passed_t = fix.t
 
 
 def cases(runs: int, inputs: list[str]) -> list[Case]:
@@ -69,7 +97,8 @@ def trial(seed: int, scenario: str, name: str, source: str) -> Case:
         troubles = [faults.shift(_FAULT_T, np.inf, (10.0, 0.0, 0.0))]
     else:
         flight = replace(flight, vibration=8.0)
-    make = functools.partial(InsEstimator, gate=0.01 if name == _GATED else None)
+    gated = replace(RECIPES["ins"], aids=(_GatedGnss, CompassAid), gate=SURPRISE)
+    make = functools.partial(Estimator, recipe=gated if name == _GATED else None)
     flown = fly(flight, flight_settings(flight, values), troubles, make)
 
     errors, calibrations = flown.errors, [estimate.calibration for estimate in flown.estimates]

@@ -8,15 +8,16 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
+from eqf_ros.aids.status import State
 from eqf_ros.errors import EqfError
-from eqf_ros.estimation.estimate import Estimate, State
+from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.evaluation.errors import score, trajectory_of
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.replay import Replay, tracked
 from eqf_ros.evaluation.studies.inputs import in_turn
 from eqf_ros.evaluation.studies.runner import Case, Table, grouped
 from eqf_ros.evaluation.trial import flight_settings
-from eqf_ros.filters.camera_rig import camera_pose
+from eqf_ros.filters.camera.rig import camera_pose
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.prepare import prepare
 from eqf_ros.recordings.recording import Recording

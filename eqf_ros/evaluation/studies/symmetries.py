@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eqf_ros.arrays import Array
-from eqf_ros.estimation.imu_noise import densities
 from eqf_ros.evaluation.errors import nees
 from eqf_ros.evaluation.plots import panels
 from eqf_ros.evaluation.studies.inputs import in_turn, path_and_seconds, varied
@@ -21,6 +20,7 @@ from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.gnss import position_output
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.filters.symmetries import SYMMETRIES, constraints, full_prior
+from eqf_ros.intake.imu_noise import densities
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.load import load_settings

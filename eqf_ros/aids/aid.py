@@ -1,0 +1,103 @@
+"""The life cycle of every aid.
+
+An aid is made with its run, and waits. At the first sample that it `admits`, it `start`s by adding
+its blocks to the filter. From then on it `fuse`s each sample that it admits. It constrains the
+estimate for as long as it is `in_use`, and says so in its `status`.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eqf_ros.aids.feed import Feed
+from eqf_ros.aids.status import NOTHING, Axes, Calibrated, Health, Innovation, Status
+from eqf_ros.arrays import Array
+from eqf_ros.filters.inertial import InertialState
+from eqf_ros.samples import ImuBlock
+
+if TYPE_CHECKING:
+    from eqf_ros.aids.host import Host
+
+
+class Aid:
+    """One sensor in one filter. Most need only `fuse`, and `start` if they have blocks."""
+
+    name: str
+    offers: Axes
+    feed_type: type[Feed]
+    silence = ""  # see Status
+    life = 1.5  # s for which one use counts
+    # While several copies of the filter seek the heading, an aid may be fused in each. Otherwise
+    # admitting a sample ends the search.
+    in_every_copy = True
+    weighs_headings = False  # whether it adds to the host's `log_likelihood`
+
+    def __init__(self, host: Host, feed: Any) -> None:
+        self.host, self.feed, self.eqf = host, feed, host.eqf
+        self.started, self.used_t = False, -np.inf
+        self.innovations: dict[str, Innovation] = {}
+
+    def admits(self, sample: Any) -> bool:
+        """Tell whether the conditions hold under which a sample can be used."""
+        return True
+
+    def start(self, sample: Any) -> None:
+        """Add the blocks. The first sample may set what they begin with, and is fused after."""
+
+    def fuse(self, sample: Any) -> bool:
+        """Take a sample from no later than the host's time. Return whether it led to an update."""
+        return False
+
+    def follow(self, imu: ImuBlock, before: InertialState) -> None:
+        """Take the samples through which the filter has just been carried from `before`."""
+
+    def imu_noise(self) -> Array | None:
+        """Return the noise densities (12,) that this aid finds the IMU's model to lack."""
+        return None
+
+    def locate(self, geodetic: Array, R_filter_local: Array, R_new_old: Array) -> None:
+        """Learn the place on Earth, its east, north and up, and how the filter's frame turned."""
+
+    def turned(self) -> None:
+        """Learn that the estimate was turned about the vertical, and not by an update."""
+
+    def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
+        """Return its calibration, given the core's physical covariance, which it may widen."""
+        return {}
+
+    def points(self) -> Array:
+        """Return the landmarks (n, 3) that it holds or just used, in the filter's frame."""
+        return np.empty((0, 3))
+
+    @property
+    def in_use(self) -> bool:
+        """Whether it has lately told the filter something."""
+        return self.host.t - self.used_t < self.life
+
+    def constrains(self) -> Axes:
+        """Return what it constrains while it is in use."""
+        return self.offers
+
+    def trouble(self) -> Health | None:
+        """Return its complaint, if it has one."""
+        return None
+
+    def figures(self) -> dict[str, tuple[float, str]]:
+        """Return its figures for plots and diagnostics, each with its unit."""
+        return {}
+
+    def status(self) -> Status:
+        """Return the record, and begin the next."""
+        innovations, self.innovations = self.innovations, {}
+        return Status(
+            self.name,
+            self.offers if self.started else NOTHING,
+            self.constrains() if self.in_use else NOTHING,
+            self.used_t,
+            innovations,
+            self.figures() if self.started else {},
+            self.silence,
+            self.trouble(),
+        )

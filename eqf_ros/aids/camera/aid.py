@@ -1,0 +1,117 @@
+"""The camera as an aid to any filter: which frames to fuse, rest, and how well it is going."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.camera.feed import Frames, View
+from eqf_ros.aids.status import Calibrated, Health, Innovation, State
+from eqf_ros.arrays import Array
+from eqf_ros.filters import gauge
+from eqf_ros.filters.camera.msceqf import Msceqf
+from eqf_ros.filters.camera.zero_velocity import zero_velocity
+from eqf_ros.filters.weighting import chi_squared_gate
+from eqf_ros.lie import so3
+from eqf_ros.samples import FEWEST_TRACKS
+
+# Motion of a pixel or so passes for rest. Every update of a spell shares that one error, so each
+# allows for a few times as much.
+_UNSEEN_SHIFT = 4.0  # px
+_PAUSE = 1.5  # s without zero-velocity updates after one was refused
+_REST_SPEED = 0.004  # m/s that vibration alone may give
+_MEMORY = 1.0  # s over which the agreement of the tracks is averaged
+_SLOW = 0.5  # m/s
+_GYRO = np.repeat([1.0, 0.0, 0.0, 0.0], 3)
+
+
+class CameraAid(Aid):
+    """Attaches the MSCEqF's blocks to the filter, and feeds it frames."""
+
+    name = "camera"
+    offers = frozenset({"tilt", "velocity"})
+    feed_type = Frames
+    silence = "no feature tells of the translation"
+    in_every_copy = False
+
+    def admits(self, view: View) -> bool:
+        """Join a running filter as soon as a linearisation allows it."""
+        host = self.host
+        if self.started and not host.searching:
+            return True
+        if len(view.tracks.ids) < FEWEST_TRACKS:
+            return False
+        # With a poor heading, attitude and velocity are in different frames. Only rest hides that.
+        calm = host.t - host.telling_t >= gauge.MANOEUVRE_HOLD
+        calm = calm and np.abs(self.eqf.navigation.state.v).max() <= _SLOW
+        return calm or not (host.searching or host.yaw_sigma > gauge.KNOWN_YAW)
+
+    def start(self, view: View) -> None:
+        settings = self.host.settings
+        self._tuning, self.msceqf = settings.msceqf, Msceqf(self.eqf, settings)
+        self.eqf.use_curvature = settings.msceqf.curvature_correction
+        self.feed.offset = settings.camera.time_offset
+        self._keyframe_t = self._moved_t = -np.inf
+        self._tried = self._accepted = 0.0  # fading counts
+        self._features, self._at_rest, self._nis = 0, False, 1.0
+
+    def fuse(self, view: View) -> bool:
+        tracks, t = view.tracks, self.host.t
+        self._features = len(tracks.ids)
+        if keyframe := tracks.t - self._keyframe_t >= 0.75 / self._tuning.keyframe_rate:
+            fade, self._keyframe_t = np.exp((self._keyframe_t - tracks.t) / _MEMORY), tracks.t
+            still = view.still if self._tuning.zero_velocity else 0.0
+            self._at_rest = bool(still) and self._rest(tracks.t, still)
+            verdict = self.msceqf.update(tracks, self.host.gyro, self._at_rest)
+            self.feed.offset = self.msceqf.rig.offset.seconds
+            self._tried = fade * self._tried + verdict.tried
+            self._accepted = fade * self._accepted + verdict.accepted
+            self._nis = self._nis if verdict.nis is None else verdict.nis
+            if self._at_rest or verdict.ranged >= 2 or self.used_t == -np.inf:
+                self.used_t = t
+        self.innovations["camera"] = Innovation(self._nis)
+        return keyframe
+
+    def imu_noise(self) -> Array | None:
+        return self.msceqf.noise.gyro * _GYRO if self.started else None
+
+    def points(self) -> Array:
+        return self.msceqf.points()
+
+    def trouble(self) -> Health | None:
+        agreement = (self._accepted + 10) / (self._tried + 10) if self.started else 1.0
+        if agreement < 0.25:
+            return Health(State.LOST, "most tracks contradicted the estimate", self.offers)
+        if agreement < 0.55:
+            return Health(State.DEGRADED, "many tracks contradict the estimate", self.offers)
+        return None
+
+    def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
+        rig = self.msceqf.rig
+        T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
+        values = {
+            "camera_rotation": Calibrated(so3.log(T_imu_cam[:3, :3]), pose_sigma[:3], "rad"),
+            "camera_position": Calibrated(T_imu_cam[:3, 3], pose_sigma[3:], "m"),
+            "time_offset": Calibrated(np.array([rig.offset.seconds]), sigma[rig.offset.at], "s"),
+        }
+        if rig.learns_intrinsics:
+            values["intrinsics"] = Calibrated(rig.camera.intrinsics, sigma[rig.intrinsics.at], "px")
+        return values
+
+    def figures(self) -> dict[str, tuple[float, str]]:
+        return {
+            "features": (self._features, "1"),
+            "landmarks": (len(self.msceqf.landmarks.held), "1"),
+            "pixel_noise": (self.msceqf.noise.pixel, "px"),
+            "at_rest": (float(self._at_rest), "1"),
+        }
+
+    def _rest(self, t: float, still: float) -> bool:
+        """Make a zero-velocity update, unless the IMU has lately felt the vehicle move."""
+        if t - self._moved_t < _PAUSE:
+            return False
+        unseen = _UNSEEN_SHIFT * self.msceqf.distance / self.msceqf.rig.camera.focal / still
+        output = zero_velocity(self.eqf.navigation, _REST_SPEED + unseen)
+        if self.eqf.update([output], chi_squared_gate) is None:
+            self._moved_t = t
+        return t > self._moved_t

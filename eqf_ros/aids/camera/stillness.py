@@ -1,0 +1,60 @@
+"""Telling from the tracks whether the camera stands still.
+
+The IMU cannot tell: a drone at rest with its motors on shakes as much as one in steady flight.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from eqf_ros.samples import FEWEST_TRACKS, Tracks
+
+_SHORTEST = 0.35  # s
+_LONGEST_WAIT = 6.0  # s
+_SHIFT = 1.1  # px; a vehicle on its legs rocks by about this
+_LARGEST_JITTER = 3.0  # px
+_SHARE = 0.65  # of the features that must be still; a distant background hides slow motion
+
+
+class Stillness:
+    """Compares each frame with the one at which the stillness began.
+
+    Noise and vibration shift the features as much from that frame as from the last. Motion, however
+    slow, adds up until it shows, so a wrong decision always ends. Steady creeping then gives one
+    spell of stillness after another, all alike, so a spell counts only once it outlasts the last.
+    """
+
+    def __init__(self) -> None:
+        self._reference: Tracks | None = None
+        self._last: Tracks | None = None
+        self._since = 0.0
+        self._spells: deque[float] = deque([0.0], maxlen=3)  # s
+
+    def push(self, tracks: Tracks) -> float:
+        """Return for how many seconds the image has been still, or 0."""
+        reference, last, self._last = self._reference, self._last, tracks
+        if reference is None or last is None:
+            self._reference, self._since = tracks, tracks.t
+            return 0.0
+        seconds, (jitter, _) = tracks.t - self._since, _shift(last, tracks)
+        if jitter < _LARGEST_JITTER:
+            shift, common = _shift(reference, tracks)
+            if shift < _SHIFT + 1.3 * jitter:
+                if 3 * common < len(tracks.ids):  # features come and go, even at rest
+                    self._reference = tracks
+                wait = min(max(2 * max(self._spells), _SHORTEST), _LONGEST_WAIT)
+                return seconds if seconds >= wait else 0.0
+        self._spells.append(seconds)
+        self._reference, self._since = tracks, tracks.t
+        return 0.0
+
+
+def _shift(first: Tracks, second: Tracks) -> tuple[float, int]:
+    """Return the distance in px within which most common features stayed, and their number."""
+    a, b = first.matched(second)
+    if len(a) < FEWEST_TRACKS:
+        return np.inf, len(a)
+    distances, rank = np.hypot(*(a - b).T), int(_SHARE * len(a))
+    return float(np.partition(distances, rank)[rank]), len(a)

@@ -1,0 +1,242 @@
+"""The magnetometer as an aid to any filter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.feed import OLDEST_ROW, Context, SeriesFeed
+from eqf_ros.aids.host import Host
+from eqf_ros.aids.status import Calibrated, Health, Innovation, State
+from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
+from eqf_ros.filters import gauge
+from eqf_ros.filters.attitude import Attitude
+from eqf_ros.filters.directions import Direction, SensorRotation, direction_output, sensor_rotation
+from eqf_ros.filters.inertial import increments
+from eqf_ros.intake.magnetic_model import earth_field, year_of
+from eqf_ros.intake.series import MAGNETOMETER
+from eqf_ros.lie import so3
+from eqf_ros.samples import MagBlock
+
+_DISTURBED = (
+    "The compass was disturbed or disagreed with the other sensors at {n} of its updates, "
+    "and was given little or no weight there. Calibrate it, or move it away from currents and iron."
+)
+_NO_MODEL = (
+    "pygeomag is not installed, so headings from the compass are about magnetic north. "
+    "Install it, or set magnetometer.field."
+)
+
+_TOLERATED = 0.03  # change of the field, relative to its size, that calibration errors explain
+_REFUSED = 0.15
+_DISTURBANCE_TIME = 8.0  # s for which the error of a disturbed field is taken to last
+_CALMING = 1.5  # s in which a disturbance is forgotten
+_HABIT = 60.0  # s in which a changed field becomes the normal one
+_LOYALTY = 5.0
+_PATIENCE = 5.0  # s for which a steady field may disagree, or the first sample is awaited
+_TILT_TIME = 10.0  # s; the compass may pull at the tilt no faster than this
+_LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
+_LOOSEST = 0.5  # rad
+_UNKNOWN_DIP = 0.2  # rad
+
+
+class Fields(SeriesFeed):
+    """It also remembers, from run to run, whether the compass is to be believed."""
+
+    kinds, series, period = (MagBlock,), MAGNETOMETER, 0.35
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        field = context.settings.magnetometer.field
+        if field and not any(field[:2]):
+            raise EqfError("magnetometer.field has no horizontal part, so it gives no heading")
+        self.field = np.array(field) if field else None  # as configured
+
+    def clear(self) -> None:
+        super().clear()
+        self.trusted = True  # False: the heading must come from elsewhere first
+
+    def hear(self, health: Health) -> None:
+        # A compass that points the wrong way is the likeliest cause of a runaway.
+        self.trusted &= not (health.state is State.LOST and "position" in health.contradicted)
+
+
+class CompassAid(Aid):
+    """Adds the magnetometer's rotation and the field's direction to `eqf`, and feeds it samples.
+
+    The first samples set the heading. Only the direction is fused, so the unit does not matter.
+    The field's size and dip, which a turn about the vertical leaves alone, show disturbances.
+    """
+
+    name = "magnetometer"
+    offers = frozenset({"heading"})
+    feed_type = Fields
+    in_every_copy = False
+
+    def __init__(self, host: Host, feed: Fields) -> None:
+        super().__init__(host, feed)
+        self._settings = settings = host.settings.magnetometer
+        self._R_imu_mag = so3.exp(np.array(settings.rotation))
+        self._rotation: SensorRotation | None = None
+        self._estimated: Direction | None = None
+        self._field: Any = feed.field  # in the filter's world; None while unknown
+        self._usual = np.zeros(2)  # the field's size and dip
+        self._first = self._last = self._agreed = -np.inf
+        self._disturbance = self._trouble = self._steady = 0.0
+        self._lacks_model, self._awaited_from = False, host.imu.start
+
+    def admits(self, block: MagBlock) -> bool:
+        if not self._settings.enabled:
+            return False
+        if self.host.searching:  # a compass that has been heard is judged by the search's result
+            return self.feed.trusted and not self.started
+        return self.started or self.feed.trusted or self.host.yaw_sigma <= 0.2
+
+    def trouble(self) -> Health | None:
+        host = self.host
+        if self._trouble > 1.0:
+            return Health(State.DEGRADED, "the compass is disturbed")
+        # A first pose in ENU with any heading is of no use if a slow compass is about to give it.
+        lacking = not (self.started or host.context.continues or host.guided or host.datum is None)
+        expected = self._settings.enabled and not host.settings.start.state
+        if lacking and expected and host.t - self._awaited_from < _PATIENCE:
+            return Health(State.WAITING, "no magnetometer sample has arrived")
+        return None
+
+    def locate(self, geodetic: Array, R_filter_local: Array, R_new_old: Array) -> None:
+        """Take the field at that place. A heading about magnetic north becomes a true one."""
+        field, old = self.feed.field, self._field
+        if field is None:
+            field = earth_field(geodetic, self._settings.year or year_of(self.host.t))
+        self._lacks_model = field is None
+        if field is None:
+            return
+        self._field = field = R_filter_local @ field
+        if self._estimated is not None and old is None:
+            yaw = gauge.bearing(field) - gauge.bearing(self._estimated.direction)
+            self.host.turn(yaw, self.eqf.navigation.state.p, False, world_too=True)
+        elif self._estimated is not None:
+            change = so3.between(_unit(R_new_old @ old), _unit(field))
+            self._estimated.frame = change @ self._estimated.frame
+
+    def _in_imu(self, block: MagBlock) -> Array:
+        """Return the mean direction (3,) of the samples, in the IMU's frame as it is now."""
+        S = self._R_imu_mag if self._rotation is None else self._rotation.R_imu_sensor
+        back = self.host.imu.between(self.host.t, float(block.t.min()))
+        nearest = np.searchsorted(-0.5 * (back.t[1:] + back.t[:-1]), -block.t)
+        R_now_then = increments(back, self.eqf.navigation.state.bias)[nearest, :3, :3]
+        directions = _unit(block.field)  # so that one wild sample has one vote
+        votes = (R_now_then @ (directions @ S.T)[:, :, None])[:, :, 0]
+        return _unit(votes.sum(0)) if votes.sum(0).any() else votes[-1]
+
+    def fuse(self, block: MagBlock) -> bool:
+        navigation, t, tally = self.eqf.navigation, self.host.t, self.host.context.tally
+        in_imu, sizes = self._in_imu(block), np.sqrt((block.field**2).sum(1))
+        seen = navigation.state.R @ in_imu
+        shape = np.array([np.sort(sizes)[len(sizes) // 2], math.asin(max(-1.0, min(seen[2], 1.0)))])
+        if self._last == -np.inf:
+            self._usual = shape
+        span, self._last = min(t - self._last, OLDEST_ROW), t
+        self._watch(shape, t, span)
+        if self._disturbance > 0.5 * _REFUSED or t - self._agreed > 1.0:
+            self._trouble = min(self._trouble + span, 2.0)
+        else:
+            self._trouble = max(self._trouble - span, 0.0)
+        tally.add(_DISTURBED, int(self._trouble > 1.0))
+        tally.add(_NO_MODEL, int(self._lacks_model))
+        excess, P = max(self._disturbance - _TOLERATED, 0.0), self.eqf.covariance
+        if self._rotation is not None and excess:
+            # What disturbs the size and the dip has turned the field too. Let the rotation take
+            # that up, or the gyro's bias will.
+            at = self._rotation.at
+            if P[at, at].trace() < 3 * _LOOSEST**2:
+                P[at, at] += (_LOOSENING * min(excess, _REFUSED)) ** 2 * span * np.eye(3)
+        if self._disturbance > _REFUSED:
+            self._agreed = t
+            return False
+
+        variance = self._settings.noise_density**2 + excess**2 * _DISTURBANCE_TIME
+        variance = (variance + _TILT_TIME * 0.5 * (P[0, 0] + P[1, 1])) / span
+        if t - self._agreed > _PATIENCE:
+            self._give_way(seen)
+            self._agreed = t
+        y = in_imu if self._rotation is None else self._rotation.R_imu_sensor.T @ in_imu
+        reference = self._estimated or _unit(self._field)
+        output = direction_output(navigation, y, reference, variance, self._rotation, 0.0)
+        weighting = self.host.context.judge.weighting()
+        self.eqf.update([output], weighting)
+        self.innovations[self.name] = Innovation.of_direction(weighting.nis[0], output.residual)
+        self.used_t = t
+        if not weighting.surprised[0]:
+            self._agreed = t
+        return True
+
+    def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
+        values = {}
+        if self._rotation is not None:
+            rotation = self._rotation
+            values["magnetometer_rotation"] = Calibrated(rotation.vector, sigma[rotation.at], "rad")
+        if self._estimated is not None:
+            east, north, up = self._estimated.direction
+            level = math.hypot(east, north)
+            angles = np.array([math.atan2(-up, level), math.atan2(east, north)])
+            spread = sigma[self._estimated.at][:2] / [1.0, max(level, 1e-3)]
+            values["dip_declination"] = Calibrated(angles, spread, "rad")
+        return values
+
+    def start(self, block: MagBlock) -> None:
+        eqf, settings, trusted = self.eqf, self._settings, self.feed.trusted
+        seen = eqf.navigation.state.R @ self._in_imu(block)
+        self._first = self._agreed = self.host.t
+        sigma = np.full(3, settings.field_sigma)
+        if self._field is None:
+            field, sigma[0] = np.array([0.0, math.hypot(*seen[:2]), seen[2]]), _UNKNOWN_DIP
+        else:
+            field = _unit(self._field)
+        if sigma.any():
+            self._estimated = eqf.add(Direction(field), sigma)
+        if trusted:
+            self._set_heading(seen)
+        # Without GNSS to check it, the rotation takes up whatever disturbs the field.
+        fixed = isinstance(eqf.navigation, Attitude) and not self.host.settings.attitude.calibrate
+        if settings.rotation_sigma and not fixed:
+            # A wrong dip proves that the rotation is off by at least that much.
+            proven = abs(math.acos(min(abs(seen[2]), 1.0)) - math.acos(min(abs(field[2]), 1.0)))
+            spread = max(settings.rotation_sigma, proven) if trusted else 1.0
+            rotation = sensor_rotation(eqf.navigation, self._R_imu_mag)
+            self._rotation = eqf.add(rotation, np.full(3, spread))
+
+    def _set_heading(self, seen: Array) -> None:
+        north = self._field if self._estimated is None else self._estimated.direction
+        self.host.set_heading(gauge.bearing(north) - gauge.bearing(seen))
+
+    def _watch(self, shape: Array, t: float, span: float) -> None:
+        """Compare the field's size and dip with what they usually are."""
+        P, at = self.eqf.covariance, 0 if self._rotation is None else self._rotation.at.start
+        leeway = 2 * math.sqrt(abs(P[at, at] + P[at + 1, at + 1]))  # of the sensor's tilt
+        size, dip = np.abs(shape - self._usual)
+        change = math.hypot(size / self._usual[0], max(dip - leeway, 0.0))
+        self._disturbance = max(min(change, 1.0), self._disturbance * math.exp(-span / _CALMING))
+        habit = min(t - self._first + span, _HABIT)
+        if self._disturbance > 2 * _TOLERATED:  # the longer a field was steady, the longer it holds
+            habit = max(habit, min(_LOYALTY * self._steady, _LOYALTY * _HABIT))
+        else:
+            self._steady += span
+        shape[0] = min(shape[0], 10 * self._usual[0])
+        self._usual += (shape - self._usual) * span / habit
+
+    def _give_way(self, seen: Array) -> None:
+        """End a lasting disagreement with a steady field, by doubting what is least supported."""
+        eqf, rotation = self.eqf, self._rotation
+        if rotation is None or eqf.covariance[gauge.YAW, gauge.YAW] > 0.1**2:
+            self._set_heading(seen)
+        else:
+            eqf.covariance[rotation.at, rotation.at] += 0.3**2 * np.eye(3)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.sqrt((vectors * vectors).sum(-1, keepdims=True))

@@ -1,0 +1,95 @@
+"""A sensor's samples on their way to its aid. A feed outlives runs, and an aid does not."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.aids.status import Health
+from eqf_ros.arrays import Array
+from eqf_ros.filters.weighting import Judge
+from eqf_ros.intake.imu_buffer import ImuBuffer
+from eqf_ros.intake.series import Series
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
+
+MOST_WAITING = 200  # samples that the filter has not reached yet
+OLDEST_ROW = 1.0  # s
+
+
+@dataclass
+class Context:
+    """What all parts of one estimator share."""
+
+    settings: Settings
+    imu: ImuBuffer
+    tally: Tally
+    judge: Judge
+    datum: Array | None = None  # (3,) the origin of ENU, once a fix has given one
+    continues: bool = False  # whether a pose has been given
+
+
+class Feed:
+    """Holds samples until the filter has reached their time."""
+
+    kinds: tuple[type, ...] = ()  # of checked samples that it wants
+    awaited = ""  # one such sample in words, if it can give a start
+    paces = False  # whether the filter steps from one of its samples to the next
+    taken_t = -np.inf  # s, of the last sample that it gave out
+    complaint = ""  # why its samples cannot be used
+    warning = ""  # something that it found wrong with the sensor
+    fault = ""  # the same, once it is certain that no restart will cure it
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget the samples. Time may then begin anywhere."""
+
+    def push(self, sample: Any) -> None:
+        """Take a checked sample, in the order of arrival."""
+
+    def take(self, t: float) -> Any:
+        """Return what is next to be fused by a filter that stands at `t`, or None."""
+
+    def offer(self, since: float) -> Any:
+        """Return the next thing, from after `since`, that it can give to a start, or None."""
+
+    def time_of(self, taken: Any) -> float:
+        """Return the time on the IMU's clock of what was taken."""
+        return taken.t
+
+    def hear(self, health: Health) -> None:
+        """Learn how the estimator is doing."""
+
+
+class SeriesFeed(Feed):
+    """Gives the recent rows of a series as one block, at most every `period` seconds."""
+
+    series: Series
+    period: float
+
+    def clear(self) -> None:
+        self._blocks: deque[Any] = deque(maxlen=5 * MOST_WAITING)
+        self.taken_t = -np.inf
+
+    def push(self, sample: Any) -> None:
+        self._blocks.append(sample)
+
+    def take(self, t: float) -> Any:
+        if not self._blocks or t - self.taken_t < self.period:
+            return None
+        rows = self.series.rows(self.series.joined(self._blocks))
+        self._blocks.clear()
+        if (later := rows[:, 0] > t).any():
+            self._blocks.append(self.series.of(rows[later][-5 * MOST_WAITING :]))
+        size = np.abs(rows[:, 1:]).sum(1)
+        usable = ~later & (rows[:, 0] > t - OLDEST_ROW) & (size > 1e-100) & (size < 1e100)
+        if not usable.any():
+            return None
+        self.taken_t = t
+        return self.series.of(rows[usable])

@@ -1,0 +1,119 @@
+"""A filter as its aids see it: where it stands in time and on the Earth."""
+
+from __future__ import annotations
+
+import copy
+import math
+
+import numpy as np
+
+from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.feed import Context
+from eqf_ros.arrays import Array
+from eqf_ros.filters import gauge
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.gnss import LeverArm
+from eqf_ros.intake import geodesy
+from eqf_ros.intake.imu_noise import ImuNoise
+from eqf_ros.lie import se3
+from eqf_ros.settings.root import Settings
+
+GUIDE_PATIENCE = 4.0  # s for which a guide may fail before the other aids go on without it
+_ANCHOR_RANGE = 1000.0  # m
+
+
+class Host:
+    """A filter and its aids.
+
+    The equivariant error of the position grows with the distance from the origin, and gravity is
+    taken to point along -z. So the filter has a frame of its own, level at an anchor that is moved
+    up every kilometre. Estimates are in the world, which is ENU if there is a `datum`.
+    """
+
+    def __init__(self, eqf: EqF, t: float, context: Context, settings: Settings) -> None:
+        """`settings` holds the calibration that goes with the first state."""
+        self.eqf, self.t, self.context, self.settings = eqf, t, context, settings
+        self.imu, self._noise = context.imu, ImuNoise(settings.imu)
+        self.aids: list[Aid] = []
+        self.gyro = self.imu.between(t, t).gyro[-1]  # its reading at `t`
+        self.T_world_filter = np.eye(4)
+        self.datum: Array | None = None
+        # Whether the motion is known by a guide, in the filter's own frame, and when it last was.
+        self.guided, self.guided_t = False, -np.inf
+        self.located_arm: LeverArm | None = None  # to the point whose position is measured
+        self.telling_t = -np.inf  # when the motion last was such that an aid can tell the heading
+        # Of a search for the heading: whether this is one of several copies, how well it has
+        # predicted since, and the variance of the others' headings about its own.
+        self.searching, self.log_likelihood, self.rivals = False, 0.0, 0.0
+
+    @property
+    def T_world_imu(self) -> Array:
+        """The pose (4, 4)."""
+        return self.T_world_filter @ self.eqf.navigation.state.T_world_imu
+
+    @property
+    def yaw_sigma(self) -> float:
+        """The standard deviation of the heading, rad."""
+        return math.sqrt(abs(self.eqf.covariance[gauge.YAW, gauge.YAW]))
+
+    @property
+    def pivot(self) -> Array:
+        """The point (3,) that a turn of the heading must leave where it is, m."""
+        state, arm = self.eqf.navigation.state, self.located_arm
+        return state.p if arm is None else state.p + state.R @ arm.position
+
+    def copy(self) -> Host:
+        """Return an independent filter on the same samples."""
+        shared = [self.context, self.imu, self.settings, *(aid.feed for aid in self.aids)]
+        return copy.deepcopy(self, {id(part): part for part in shared})
+
+    def coast(self, t: float) -> None:
+        """Move on to `t` with the IMU alone."""
+        navigation, block = self.eqf.navigation, self.imu.between(self.t, max(t, self.t))
+        densities = self._noise.measure(block) if self.guided else self._noise.measure_warily(block)
+        for aid in self.aids:
+            if (more := aid.imu_noise()) is not None:
+                densities = np.hypot(densities, more)
+        navigation.densities, before = densities, navigation.state
+        self.eqf.propagate(block)
+        self.t, self.gyro = float(block.t[-1]), block.gyro[-1]
+        for aid in self.aids:
+            aid.follow(block, before)
+
+    def ever_constrained(self, axis: str) -> bool:
+        """Tell whether an aid that offers this has been used."""
+        return any(axis in aid.offers and aid.used_t > -np.inf for aid in self.aids)
+
+    def turn(self, yaw: float, pivot: Array, keep_velocity: bool, world_too: bool = False) -> None:
+        """Turn the estimate about the vertical through `pivot` (3,), as `gauge.move` does."""
+        velocity = self.eqf.navigation.state.v if keep_velocity else None
+        gauge.move(self.eqf, gauge.turn_and_shift(yaw, pivot, pivot), velocity, world_too)
+        for aid in self.aids:
+            aid.turned()
+
+    def set_heading(self, yaw: float) -> None:
+        """Turn by `yaw`, and leave it to the next update how well the heading is known."""
+        state = self.eqf.navigation.state  # without a guide, the velocity is known in the world
+        self.turn(yaw, state.p, keep_velocity=not self.guided)
+        turn = gauge.gauge(self.eqf, state.p, None if self.guided else state.v)[:, :1]
+        gauge.set_yaw_variance(self.eqf, turn, 1.0)
+
+    def place(self, position: Array, datum: Array, R_new_old: Array | None = None) -> None:
+        """Say at which position (3,) in ENU the filter's frame lies."""
+        self.T_world_filter, self.datum = geodesy.level_frame(position, datum), datum
+        self.locate(position, datum, R_new_old)
+
+    def locate(self, position: Array, datum: Array, R_new_old: Array | None = None) -> None:
+        """Tell the aids of the vehicle's position (3,) in ENU."""
+        place = geodesy.to_geodetic(position, datum)
+        R_filter_local = self.T_world_filter[:3, :3].T @ geodesy.R_datum_local(place, datum)
+        for aid in self.aids:
+            aid.locate(place, R_filter_local, np.eye(3) if R_new_old is None else R_new_old)
+
+    def anchor(self) -> None:
+        """Move the filter's frame up to the vehicle, if it is far. The estimate stays the same."""
+        if self.datum is not None and np.abs(self.eqf.navigation.state.p).max() > _ANCHOR_RANGE:
+            position = self.T_world_imu[:3, 3]
+            T_new_old = se3.inverse(geodesy.level_frame(position, self.datum)) @ self.T_world_filter
+            gauge.move(self.eqf, T_new_old, world_too=True)
+            self.place(position, self.datum, T_new_old[:3, :3])

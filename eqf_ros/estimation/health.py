@@ -1,0 +1,59 @@
+"""How far an estimate can be trusted, from its covariance and its aids' records alone."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eqf_ros.aids.status import NOTHING, Health, State, guides
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.filters.gauge import KNOWN_YAW, YAW
+from eqf_ros.filters.inertial import POSITION, VELOCITY
+
+_LARGEST_BIAS = (0.5, 3.0)  # rad/s and m/s²
+_BLIND = 15.0  # s without aid after which a doubtful velocity is beyond a guide's reach
+# Standard deviations:
+_DOUBTFUL_TILT = 0.1  # rad
+_DOUBTFUL_SPEED, _LOST_SPEED = 0.3, 2.0  # m/s
+_LOST_POSITION = 100.0  # m
+_WORST_FIRST = (State.LOST, State.WAITING, State.DEGRADED)
+_WELL = Health(State.TRACKING)
+
+
+def judge(estimate: Estimate) -> Health:
+    """Return the worst of what is wrong."""
+    return min(_findings(estimate), key=lambda h: _WORST_FIRST.index(h.state), default=_WELL)
+
+
+def _findings(estimate: Estimate) -> Iterator[Health]:
+    P, aids = estimate.covariance, estimate.aids
+    variances, now = P.diagonal(), NOTHING.union(*(aid.constrains for aid in aids))
+    if not np.isfinite(P.sum() + estimate.position.sum()):
+        yield Health(State.LOST, "the estimate was no longer finite")
+    if (np.abs([estimate.gyro_bias, estimate.accel_bias]).max(1) > _LARGEST_BIAS).any():
+        yield Health(State.LOST, "the IMU's bias grew beyond belief", frozenset({"velocity"}))
+    for aid in aids:  # an aid's trouble does not matter while another does all its work and more
+        covered = aid.offers and any(other.constrains > aid.offers for other in aids)
+        if aid.trouble and not covered:
+            yield aid.trouble
+
+    movers = [aid for aid in aids if "velocity" in aid.offers]
+    if movers and "velocity" not in now:
+        yield Health(State.DEGRADED, ", and ".join(aid.silence for aid in movers))
+    if movers and "position" not in now:
+        if any(guides(aid.offers) for aid in movers):
+            # A guide is judged by what it can see, which the heading is not.
+            given_yaw = variances[VELOCITY] - P[YAW, VELOCITY] ** 2 / max(variances[YAW], 1e-12)
+            doubt = abs(given_yaw.max()) ** 0.5
+            blind = estimate.t - max(aid.used_t for aid in movers) > _BLIND
+            if doubt > (_DOUBTFUL_SPEED if blind else _LOST_SPEED):
+                yield Health(State.LOST, "the velocity was unknown after too long without aid")
+            if doubt > _DOUBTFUL_SPEED:
+                yield Health(State.DEGRADED, "the velocity is uncertain")
+        elif variances[POSITION][:2].max() > _LOST_POSITION**2:
+            yield Health(State.LOST, "the position was unknown after too long without aid")
+    if estimate.datum is not None and variances[YAW] > KNOWN_YAW**2:
+        yield Health(State.DEGRADED, "the heading is uncertain until the vehicle accelerates")
+    if max(variances[0], variances[1]) > _DOUBTFUL_TILT**2:
+        yield Health(State.DEGRADED, "the tilt is uncertain")

@@ -1,0 +1,165 @@
+"""One run of a filter, from its start until it is lost. It knows no sensor by name."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.aids.host import Host
+from eqf_ros.aids.status import Calibrated, guides
+from eqf_ros.arrays import Array
+from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.output import OutputStage
+from eqf_ros.estimation.recipes import Recipe
+from eqf_ros.estimation.starts.start import Beginning
+from eqf_ros.estimation.starts.starter import Starter
+from eqf_ros.filters import gauge
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import POSITION
+from eqf_ros.filters.symmetries import full_prior, inertial_covariance
+from eqf_ros.intake.imu_noise import densities
+from eqf_ros.lie import se3
+
+_GUIDE_MEMORY = 1.0  # s
+LONGEST_ABSENCE = 60.0  # s after which a last pose says nothing of where the vehicle is
+_UNSEEN_TURN = 0.3  # rad/s
+
+
+class Run:
+    """Steps the filter through the timeline, and lets each aid fuse what is due.
+
+    A start that goes on while the filter runs may split it into `copies`, the likeliest first.
+    """
+
+    def __init__(
+        self, recipe: Recipe, beginning: Beginning, starter: Starter, output: OutputStage
+    ) -> None:
+        context, timeline = starter.context, starter.timeline
+        self._timeline, self._starts, self._output = timeline, starter.ways, output
+        settings = beginning.settings or context.settings
+        symmetry = recipe.symmetry(settings)
+        navigation = symmetry(beginning.state, densities(settings.imu), settings.imu.gravity)
+        eqf = EqF(navigation, full_prior(symmetry, beginning.covariance))
+        self.copies = [host := Host(eqf, beginning.t, context, settings)]
+        host.aids += [aid(host, timeline.feeds[i]) for i, aid in enumerate(recipe.aids)]
+        if beginning.place is not None:
+            host.place(*beginning.place)
+        for number, sample in enumerate(beginning.samples):
+            aid = host.aids[beginning.giver]
+            if number:
+                host.coast(aid.feed.time_of(sample))
+            else:
+                aid.start(sample)
+                aid.started, host.guided = True, guides(aid.offers)
+            aid.fuse(sample)
+        host.guided_t = host.t if host.guided else -np.inf
+        if output.last is not None and beginning.place is None:
+            self._continue(output.last)
+        output.begin(host.T_world_imu)
+        self._fuse_due()
+
+    @property
+    def host(self) -> Host:
+        """The filter, or its likeliest copy."""
+        return self.copies[0]
+
+    def step(self) -> bool:
+        """Move on to the time of the next estimate. Return False if the samples do not reach it."""
+        timeline, paced = self._timeline, False
+        for index, feed in enumerate(timeline.feeds):
+            while feed.paces and (sample := feed.take(timeline.imu.end)) is not None:
+                if not self._admits(index, sample):
+                    continue
+                if (t := feed.time_of(sample)) > self.host.t:
+                    self.host.coast(t)
+                    if self._fuse(index, sample):  # the large covariance is then up to date anyway
+                        self._fuse_due()
+                    return True
+                late = f"Dropped {{n}} {feed.awaited}s that came too late to be used."
+                feed.context.tally.add(late, int(self.host.guided))
+            paced |= timeline.keeps_pace(feed) and self.host.aids[index].started
+        if (paced and len(self.copies) == 1) or (end := timeline.next_step(self.host.t)) is None:
+            return False
+        for host in self.copies:
+            host.coast(end)
+        self._fuse_due()
+        return True
+
+    def estimate(self) -> Estimate:
+        """Return the state in the world, with what the aids have to say since the last one."""
+        host, calibration = self.host, dict[str, Calibrated]()
+        state, covariance = host.eqf.navigation.state, host.eqf.physical_covariance()
+        sigma = np.sqrt(np.abs(covariance.diagonal()))
+        for aid in host.aids:
+            if aid.started:
+                calibration |= aid.report(covariance, sigma)
+        statuses = tuple(aid.status() for aid in host.aids)
+        if any(guides(s.offers) and s.constrains and not s.trouble for s in statuses):
+            host.guided_t = host.t
+        lately = host.t - host.guided_t < _GUIDE_MEMORY
+        host.guided = lately or (host.guided and not host.ever_constrained("position"))
+        covariance = inertial_covariance(host.eqf.navigation, covariance)
+        covariance[gauge.YAW, gauge.YAW] += host.rivals
+        R, v, p = state.R, state.v, state.p + host.T_world_filter[:3, 3]
+        if host.datum is not None:  # only then is the filter's frame turned
+            turn, M = host.T_world_filter[:3, :3], np.eye(15)
+            M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = turn
+            R, v, p = turn @ R, turn @ v, se3.apply(host.T_world_filter, state.p)
+            covariance = M @ covariance @ M.T
+        figures = {name: value for s in statuses for name, (value, _) in s.numbers().items()}
+        parts = host.t, R, v, p, state.bias[:3], state.bias[3:], covariance, calibration, figures
+        return Estimate(*parts, self._output.T_map_odom, host.datum, statuses)
+
+    def landmarks(self) -> Array:
+        """Return the points (n, 3) that the aids hold or just used, in the world."""
+        points = [np.empty((0, 3)), *(aid.points() for aid in self.host.aids if aid.started)]
+        return se3.apply(self.host.T_world_filter, np.concatenate(points))
+
+    def _admits(self, index: int, sample: Any) -> bool:
+        """Ask an aid, and make it and the copies ready if it admits the sample."""
+        if not self.host.aids[index].admits(sample):
+            return False
+        for start in self._starts:
+            self.copies = start.prepare(self.copies, self.host.aids[index])
+        if not self.host.aids[index].started:
+            before = self.host.T_world_imu
+            for host in self.copies:
+                host.aids[index].start(sample)
+                host.aids[index].started = True
+            self._output.correct(before, self.host, self.host.aids[index].offers)
+        return True
+
+    def _fuse(self, index: int, sample: Any) -> bool:
+        before = self.host.T_world_imu
+        if updated := sum(host.aids[index].fuse(sample) for host in self.copies) > 0:
+            for start in self._starts:
+                self.copies = start.review(self.copies)
+            self._output.correct(before, self.host, self.host.aids[index].offers)
+        return updated
+
+    def _fuse_due(self) -> None:
+        """Fuse what the aids that do not set the pace measured up to the filter's time."""
+        for index, feed in enumerate(self._timeline.feeds):
+            while not feed.paces and (sample := feed.take(self.host.t)) is not None:
+                if self._admits(index, sample):
+                    self._fuse(index, sample)
+
+    def _continue(self, last: Estimate) -> None:
+        """Put a filter that has no place of its own where the last run ended.
+
+        Nothing tells how the vehicle moved in between, and the covariance has to say so.
+        """
+        host, state = self.host, self.host.eqf.navigation.state
+        yaw = gauge.yaw_of(last.R_world_imu @ state.R.T)
+        gauge.move(host.eqf, gauge.turn_and_shift(yaw, state.p, np.zeros(3)))
+        if last.datum is None:
+            host.T_world_filter = se3.pose(np.eye(3), last.position)
+        else:
+            host.place(last.position, last.datum)
+        gap = min(abs(host.t - last.t), LONGEST_ABSENCE)
+        speed = max(np.linalg.norm(last.velocity), np.linalg.norm(state.v))
+        doubt = np.diag([min(_UNSEEN_TURN * gap, gauge.ANY_YAW), *[speed * gap] * 3]) ** 2
+        doubt[0, 0] += last.covariance[gauge.YAW, gauge.YAW]
+        doubt[1:, 1:] += last.covariance[POSITION, POSITION]
+        gauge.loosen(host.eqf, gauge.gauge(host.eqf, np.zeros(3)), doubt)

@@ -1,0 +1,1 @@
+"""The ways of starting. `start.py` is what they share."""

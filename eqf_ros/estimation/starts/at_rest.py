@@ -1,0 +1,42 @@
+"""The start of a camera whose image is still."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.aids.camera.feed import View
+from eqf_ros.aids.status import Health, State
+from eqf_ros.estimation.starts.start import Beginning, Start, free_prior
+from eqf_ros.filters import gauge
+from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, InertialState
+from eqf_ros.lie import so3
+
+REST = 0.45  # s
+
+
+class AtRest(Start):
+    """Takes the mean force for up, and the mean rate for the gyro's bias."""
+
+    needs = View
+
+    def begin(self, view: View) -> Beginning | Health | None:
+        if view.still < REST:
+            return None
+        t, buffer = view.tracks.t + self.settings.camera.time_offset, self.context.imu
+        imu = buffer.between(max(t - view.still, buffer.start), t)
+        force, gravity = imu.accel.mean(0), self.settings.imu.gravity
+        size = float(np.linalg.norm(force))
+        if abs(size - gravity) > 0.15 * gravity:
+            said = f"the accelerometer reads {size:.2f} m/s² and not gravity"
+            return Health(State.WAITING, f"the image is still, but {said}")
+        R = so3.between(force / size, gauge.UP)
+        bias = np.concatenate([imu.gyro.mean(0), force * (1 - gravity / size)])
+        # A pixel of turning passes for rest, and vibration leaves a little too.
+        gyro_sigma = 0.004 + float(imu.gyro.std(0).max()) / np.sqrt(len(imu.t))
+        tilt_sigma = 0.003 + float(imu.accel.std(0).max()) / np.sqrt(len(imu.t)) / gravity
+        # Whatever bias the accelerometer has was taken for tilt.
+        M = np.eye(15)
+        M[ATTITUDE, ACCEL_BIAS] = gauge.TURN @ R / gravity
+        covariance = M @ free_prior(self.settings, tilt_sigma, 0.03, gyro_sigma) @ M.T
+        state = InertialState(R, np.zeros(3), np.zeros(3), bias)
+        return Beginning(t, state, covariance, [View(view.tracks)])

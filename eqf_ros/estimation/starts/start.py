@@ -1,0 +1,58 @@
+"""What every way of starting has in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.feed import Context
+from eqf_ros.aids.host import Host
+from eqf_ros.aids.status import Health
+from eqf_ros.arrays import Array
+from eqf_ros.filters.inertial import InertialState
+from eqf_ros.settings.root import Settings
+
+FREE = 1e-3  # rad and m: the doubt of a heading and a position that are zero by definition
+
+
+@dataclass
+class Beginning:
+    """The state at `t`. The first of `samples` is from then, and the filter runs through them."""
+
+    t: float
+    state: InertialState
+    covariance: Array  # (15, 15), physical
+    samples: list[Any] = field(default_factory=list)
+    settings: Settings | None = None  # with the calibration that goes with the state
+    place: tuple[Array, Array] | None = None  # the origin of the state's frame in ENU; the datum
+    giver: int = 0  # the aid whose samples those are
+
+
+class Start:
+    """Finds what a filter must know to run: its first state, or the rest while it runs."""
+
+    needs: type | tuple[type, ...] = ()  # of what the aids offer
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.settings = context, context.settings
+
+    def begin(self, offer: Any) -> Beginning | Health | None:
+        """Return the first state, or why there is none, or None if there is nothing new to say."""
+        return None
+
+    def prepare(self, copies: list[Host], aid: Aid) -> list[Host]:
+        """Return the copies of the running filter in which `aid` is to fuse its next sample."""
+        return copies
+
+    def review(self, copies: list[Host]) -> list[Host]:
+        """Return those that are to go on after an update, the likeliest first."""
+        return copies
+
+
+def free_prior(settings: Settings, tilt: float, velocity: float, gyro_bias: float) -> Array:
+    """Return the covariance (15, 15) of a state that defines its own heading and origin."""
+    others = np.repeat([velocity, FREE, gyro_bias, settings.start.accel_bias_sigma], 3)
+    return np.diag(np.concatenate([[tilt, tilt, FREE], others]) ** 2)

@@ -1,0 +1,65 @@
+"""Tries the ways of starting on whatever the aids offer, until one gives a first state."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.aids.feed import Context
+from eqf_ros.aids.host import GUIDE_PATIENCE, Host
+from eqf_ros.aids.status import Health, State
+from eqf_ros.estimation.starts.at_rest import AtRest
+from eqf_ros.estimation.starts.given import Given
+from eqf_ros.estimation.starts.heading_search import HeadingSearch
+from eqf_ros.estimation.starts.in_motion import InMotion
+from eqf_ros.estimation.starts.levelled import AtFix, Levelled
+from eqf_ros.estimation.starts.start import Beginning, Start
+from eqf_ros.estimation.timeline import Timeline
+
+_NO_IMU = "no IMU sample has arrived"
+WAYS = (Given, AtRest, InMotion, AtFix, Levelled, HeadingSearch)  # the earlier is preferred
+
+
+class Starter:
+    """Serves one start. An aid that sets the pace may try for a while before the next is asked."""
+
+    def __init__(
+        self, context: Context, timeline: Timeline, reason: str = "", ended: Host | None = None
+    ) -> None:
+        """`reason` is why the last run, whose filter was `ended`, came to its end."""
+        self.ways: list[Start] = [way(context) for way in WAYS]
+        self.context, self.timeline = context, timeline
+        self._said = Health(State.WAITING, reason)
+        self._since = ended.t if ended else -np.inf
+        self._trying_since = ended.guided_t if ended and ended.guided_t > -np.inf else np.inf
+
+    @property
+    def health(self) -> Health:
+        """What the start waits for."""
+        feeds = self.timeline.feeds
+        if complaint := next((feed.complaint for feed in feeds if feed.complaint), ""):
+            return Health(State.WAITING, complaint)
+        if self._said.reason:
+            return self._said
+        awaited = " or ".join(feed.awaited for feed in feeds if feed.awaited)
+        if awaited and self._trying_since == np.inf and len(self.timeline.imu):
+            return Health(State.WAITING, f"no {awaited} has arrived")
+        first = "collecting the first samples"
+        return Health(State.WAITING, first if len(self.timeline.imu) else _NO_IMU)
+
+    def attempt(self) -> Beginning | None:
+        """Use up what the aids offer."""
+        for index, feed in enumerate(self.timeline.feeds):
+            while (offer := feed.offer(self._since)) is not None:
+                self._trying_since = min(self._trying_since, self.timeline.imu.end)
+                for way in self.ways:
+                    found = way.begin(offer) if isinstance(offer, way.needs) else None
+                    if isinstance(found, Beginning):
+                        found.giver = index
+                        return found
+                    if found is not None:
+                        self._said = found
+                        feed.hear(found)
+            trying = feed.taken_t - self._trying_since <= GUIDE_PATIENCE
+            if trying and self.timeline.keeps_pace(feed):
+                break
+        return None

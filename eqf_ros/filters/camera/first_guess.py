@@ -1,0 +1,96 @@
+"""A first guess of the gyro bias, gravity and velocity from a few seconds in motion.
+
+No step needs a guess itself. All vectors are in the axes of the IMU at the first frame.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.lie import so3
+from eqf_ros.samples import FEWEST_TRACKS
+
+_PAIR_GAP = 2  # frames
+_BIAS_SIGMA = 0.2  # rad/s
+
+
+def gyro_bias_step(rays: Array, seen: Array, by_bias: Array) -> Array:
+    """Return a Gauss-Newton step (3,) of the bias towards rays that meet.
+
+    `rays` (n, k, 3) are turned into common axes by the gyro, and `by_bias` (k, 3, 3) is the
+    derivative of each frame's attitude by the bias. If the turn between two frames is right, the
+    normals of all epipolar planes are perpendicular to one translation, whatever the distances.
+    """
+    normal, gradient = np.eye(3) * (1e-3 / _BIAS_SIGMA) ** 2, np.zeros(3)
+    for i in range(seen.shape[1] - _PAIR_GAP):
+        j = i + _PAIR_GAP
+        both = seen[:, i] & seen[:, j]
+        if both.sum() < FEWEST_TRACKS:
+            continue
+        a, b = rays[both, i], rays[both, j]
+        planes, weight = np.cross(a, b), np.ones((len(a), 1))
+        for _ in range(3):
+            axes = np.linalg.eigh((weight * planes).T @ (weight * planes))[1]
+            sideways = np.cross(axes[:, 0], a)
+            reach = np.linalg.norm(sideways, axis=1) + 0.1
+            miss = np.abs(planes @ axes[:, 0]) / reach
+            weight = (1 / reach / np.hypot(1, miss / (2 * np.median(miss) + 1e-9)))[:, None]
+        J = weight * np.cross(b, sideways) @ (by_bias[j] - by_bias[i])
+        J -= weight * planes @ axes[:, 1:] @ np.linalg.pinv(weight * planes @ axes[:, 1:]) @ J
+        normal += J.T @ J
+        gradient += J.T @ (weight * planes @ axes[:, 0])
+    return -np.linalg.solve(normal, gradient)
+
+
+def pure_rotation_step(rays: Array, seen: Array, by_bias: Array) -> tuple[Array, float]:
+    """Return the step (3,) of the bias that best holds all rays still, and what motion is left.
+
+    That is the root mean square angle, in rad, of the median track about its mean.
+    """
+    mask, views = seen[:, :, None], seen.sum(1)[:, None, None]
+    J = -so3.hat(rays) @ by_bias
+    both = np.concatenate([J, rays[..., None]], 3).reshape(*seen.shape, 12) * mask
+    both = ((both - both.sum(1, keepdims=True) / views) * mask).reshape(len(seen), -1, 4)
+    spread = np.sqrt((both[:, :, 3] ** 2).sum(1) / seen.sum(1))
+    rows = (both / np.hypot(spread, np.median(spread) + 1e-9)[:, None, None]).reshape(-1, 4)
+    return np.linalg.lstsq(rows[:, :3], -rows[:, 3], rcond=None)[0], float(np.median(spread))
+
+
+def path_shape(rays: Array, seen: Array) -> Array:
+    """Return the camera's positions (k, 3) that bring the rays closest to meeting, up to scale."""
+    n, k = seen.shape
+    across = (np.eye(3) - rays[..., :, None] * rays[..., None, :]) * seen[:, :, None, None]
+    stacked = across.reshape(n, 3 * k, 3)
+    # Each track's cost as a quadratic form of the positions, with its point eliminated.
+    forms = -stacked @ np.linalg.solve(across.sum(1) + 1e-9 * np.eye(3), stacked.swapaxes(1, 2))
+    for j in range(k):
+        forms[:, 3 * j : 3 * j + 3, 3 * j : 3 * j + 3] += across[:, j]
+    centred = np.kron(np.linalg.svd(np.ones((1, k)))[2][1:].T, np.eye(3))
+    weight = np.ones(n)
+    for _ in range(4):
+        total = centred.T @ np.tensordot(weight, forms, 1) @ centred
+        shape = centred @ np.linalg.eigh(total)[1][:, 0]
+        cost = np.abs(forms @ shape @ shape) / seen.sum(1)
+        weight = 1 / (1 + cost / (3 * np.median(cost) + 1e-18))
+    return shape.reshape(k, 3)
+
+
+def velocity_and_up(t: Array, felt: Array, shape: Array, gravity: float) -> tuple[Array, Array]:
+    """Return the first velocity (3,) and the unit vector up (3,) that fit the IMU to a path.
+
+    `felt` (k, 3) is where the camera would be at the times `t` (k,) without velocity or gravity.
+    The path is `shape` (k, 3) times an unknown scale; zeros stand for hovering.
+    """
+    free = np.column_stack(
+        [np.kron(np.column_stack([np.ones_like(t), t]), np.eye(3)), shape.ravel()]
+    )
+    fall = np.kron(-0.5 * gravity * t[:, None] ** 2, np.eye(3))
+    up = felt[-1] / np.linalg.norm(felt[-1])
+    for _ in range(4):
+        tangent = so3.between(so3.E3, up)[:, :2]
+        A = np.column_stack([free, fall @ tangent])
+        x = np.linalg.lstsq(A, -felt.ravel() - fall @ up, rcond=1e-9)[0]
+        up = up + tangent @ x[7:]
+        up /= np.linalg.norm(up)
+    return x[3:6], up

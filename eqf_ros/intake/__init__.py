@@ -1,0 +1,1 @@
+"""Raw samples to checked ones: stamps, units, geodesy and broken sensors."""

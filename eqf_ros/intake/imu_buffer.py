@@ -1,0 +1,64 @@
+"""The recent IMU samples, from which any span of time can be cut."""
+
+import numpy as np
+
+from eqf_ros.samples import ImuBlock
+
+CLOCK_LEAP = 30.0  # s by which a stamp may differ from the IMU's and still be on the same clock
+
+
+class ImuBuffer:
+    """Keeps the last `seconds` of samples, and at least as much as the latest block."""
+
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget all samples."""
+        self._t, self._rates = np.empty(0), np.empty((0, 6))
+
+    def __len__(self) -> int:
+        return len(self._t)
+
+    @property
+    def start(self) -> float:
+        """The time of the oldest sample; infinity while there is none."""
+        return float(self._t[0]) if len(self._t) else np.inf
+
+    @property
+    def end(self) -> float:
+        """The time of the newest sample; minus infinity while there is none."""
+        return float(self._t[-1]) if len(self._t) else -np.inf
+
+    @property
+    def interval(self) -> float:
+        """The mean time between samples, s; 1 while there are too few to tell."""
+        return (self.end - self.start) / (len(self._t) - 1) if len(self._t) > 1 else 1.0
+
+    def append(self, block: ImuBlock) -> None:
+        """Add the samples that are newer than `end`."""
+        new = block.t.searchsorted(self.end, "right")
+        kept = max(int(self._t.searchsorted(self.end - self.seconds)) - 1, 0)
+        rates = np.concatenate([block.gyro[new:], block.accel[new:]], 1)
+        self._t = np.concatenate([self._t[kept:], block.t[new:]])
+        self._rates = np.concatenate([self._rates[kept:], rates])
+
+    def between(self, start: float, end: float) -> ImuBlock:
+        """Return the samples from `start` to `end`, with one interpolated at each of the two.
+
+        They run backwards if `end` is the earlier. Outside the buffer, its nearest sample is held.
+        """
+        low, high = min(start, end), max(start, end)
+        first = int(self._t.searchsorted(low, "right"))
+        last = max(int(self._t.searchsorted(high)), first)
+        t, rates = np.empty(last - first + 2), np.empty((last - first + 2, 6))
+        t[1:-1], rates[1:-1] = self._t[first:last], self._rates[first:last]
+        for row, time, after in ((0, low, first), (-1, high, last)):
+            t[row], rates[row] = time, self._rates[min(after, len(self._t) - 1)]
+            if 0 < after < len(self._t):
+                share = (self._t[after] - time) / (self._t[after] - self._t[after - 1])
+                rates[row] += share * (self._rates[after - 1] - rates[row])
+        if end < start:
+            t, rates = t[::-1], rates[::-1]
+        return ImuBlock(t, rates[:, :3], rates[:, 3:])

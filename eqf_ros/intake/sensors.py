@@ -1,0 +1,106 @@
+"""Sensor ingestion: raw readings in, checked SI samples out. Files and topics both pass here."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.intake.geodesy import Geodesy
+from eqf_ros.intake.series import AIDING, IMU, series_of
+from eqf_ros.intake.stamps import StampOrder
+from eqf_ros.intake.units import ImuUnits
+from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
+
+GAP_INTERVALS = 4.5  # a pause of more usual intervals than this is a gap
+_SHORTEST_GAP = 0.04  # s
+_SLOW_IMU = 1 / 70  # s between samples
+_WILDEST = (200.0, 5000.0)  # rad/s and m/s²; beyond any IMU's range
+
+
+class Sensors:
+    """Drops what is unusable, converts the rest, and counts each kind of fault in `warnings`."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.warnings: list[str] = []
+        self._tally = Tally(self.warnings)
+        self._imu_order = StampOrder("IMU samples", self._tally)
+        self._orders = {s: StampOrder(f"{s.sensor} samples", self._tally, 5.0) for s in AIDING}
+        self._units = ImuUnits(settings, self._tally)
+        self._geodesy = Geodesy(settings.gnss)
+        self._imu_t = math.nan
+        self._interval, self._intervals = math.nan, np.empty(0)
+        self._fix_t: dict[int, float] = {}
+
+    def push(self, sample: ImuBlock | MagBlock | GnssFix) -> list[ImuBlock | MagBlock | LocalFix]:
+        """Take one raw sample, and return the checked ones that it completes."""
+        if isinstance(sample, GnssFix):
+            return [self._geodesy.local(sample)] if self._is_usable(sample) else []
+        if (series := series_of(sample)) is not IMU:
+            rows = series.rows(sample)
+            present = rows[:, 1:].any(1)
+            self._tally.add(
+                f"Dropped {{n}} {series.sensor} samples of zero.", int(np.sum(~present))
+            )
+            return [series.of(run) for run in self._orders[series].push(rows[present])]
+        runs = self._imu_order.push(IMU.rows(sample))
+        return [block for run in runs if (block := self._imu(run)) is not None]
+
+    def _imu(self, rows: Array) -> ImuBlock | None:
+        block = self._units.convert(IMU.of(rows))
+        if block is None:
+            return None
+        if np.abs(block.gyro).max() > _WILDEST[0] or np.abs(block.accel).max() > _WILDEST[1]:
+            sane = (np.abs([block.gyro, block.accel]).max(2).T <= _WILDEST).all(1)
+            self._tally.add("Dropped {n} IMU samples beyond any sensor's range.", int(sum(~sane)))
+            block = ImuBlock(block.t[sane], block.gyro[sane], block.accel[sane])
+            if not sane.any():
+                return None
+        self._watch_pace(block.t)
+        return block
+
+    def _watch_pace(self, t: Array) -> None:
+        before, self._imu_t = self._imu_t, t[-1]
+        if t[-1] - before < (len(t) + 1) * self._interval:  # no sample is missing
+            return
+        steps = np.diff(t, prepend=before)
+        if math.isnan(self._interval):
+            steps = self._intervals = np.concatenate([self._intervals, steps[steps > 0]])
+            if len(steps) < 20:
+                return
+            self._interval = float(np.median(steps))
+            self._tally.add(
+                "The IMU runs at only {rate:.0f} Hz. Fast motion and vibration are then missed; "
+                "100 Hz or more is better.",
+                int(self._interval > _SLOW_IMU),
+                rate=1 / self._interval,
+            )
+        gaps = steps[steps > max(GAP_INTERVALS * self._interval, _SHORTEST_GAP)]
+        if len(gaps):
+            self._tally.add("The IMU has {n} gap(s), the first of {s:.2f} s.", len(gaps), s=gaps[0])
+
+    def _is_usable(self, fix: GnssFix) -> bool:
+        latitude, longitude, height = fix.geodetic.tolist()
+        fault = ""
+        if not fix.locked:
+            fault = "without a lock"
+        elif not (abs(latitude) <= 90 and abs(longitude) <= 360) or abs(height) > 1e6:
+            fault = "that are no place on Earth"
+        elif abs(latitude) + abs(longitude) < 1e-6:
+            fault = "at (0, 0), which a receiver reports before it has a position"
+        elif fix.t == self._fix_t.get(fix.antenna):
+            fault = "with a repeated or zero stamp"
+        if fault:
+            self._tally.add(f"Dropped {{n}} GNSS fixes {fault}.")
+            return False
+        self._fix_t[fix.antenna] = fix.t
+        if math.isnan(height):
+            self._tally.add("{n} GNSS fixes have no height, and were used without it.")
+        if not 0 < fix.covariance[0, 0] < math.inf:
+            self._tally.add(
+                "{n} GNSS fixes have an unknown covariance; gnss.position_sigma is used."
+            )
+        return True

@@ -1,0 +1,89 @@
+"""The two promises: programs written against a release keep working, and its files open whole."""
+
+import json
+
+import numpy as np
+import pytest
+import released
+import yaml
+from released import STORED, missing
+
+import eqf_ros
+from eqf_ros.recordings.readers import read_poses
+from eqf_ros.recordings.results import read_states
+from eqf_ros.settings.schema import entries
+
+INTERFACE = json.loads((STORED / "interface.json").read_text())
+
+
+@pytest.mark.parametrize("part", ["python_api", "settings", "flags", "launch_arguments"])
+def test_nothing_of_the_interface_is_gone(part):
+    assert not missing(INTERFACE[part], getattr(released, part)())
+
+
+@pytest.mark.parametrize("name", released.FLIGHTS)
+def test_results_have_every_released_file_key_and_column(name, tmp_path):
+    assert not missing(INTERFACE["results"][name], released.results(name, tmp_path))
+
+
+@pytest.mark.parametrize(
+    "now", [{}, {"f": {"arguments": ["b", "a"]}}, {"f": {"arguments": ["a", "b", "c"]}}]
+)
+def test_the_comparison_notices_a_break(now):
+    assert missing({"f": {"arguments": ["a", "b"]}}, now)
+
+
+def test_a_program_that_uses_every_documented_attribute(simulated):
+    recording, settings = eqf_ros.prepare(simulated("--camera=tracks"), ["pi"])
+    replay = eqf_ros.Replay(recording, settings, 0.0, 3.0)
+    *_, last = replay
+    assert recording.truth is not None and recording.warnings == replay.warnings == []
+    assert (replay.estimator.health.state, replay.estimator.health.reason) == (
+        eqf_ros.State.TRACKING,
+        "",
+    )
+    assert {"features", "landmarks", "camera_nis", "pixel_noise", "at_rest"} <= set(last.figures)
+    offset = last.calibration["time_offset"]
+    assert (offset.value.shape, offset.sigma.shape, offset.unit) == ((1,), (1,), "s")
+    assert last.datum is None and np.array_equal(last.T_map_odom, np.eye(4))
+    assert replay.estimator.landmarks().shape[1] == 3
+    replay.estimator.reset()
+    assert replay.estimator.resets == 1 and replay.estimator.health.state is eqf_ros.State.WAITING
+
+    sensors, estimator = eqf_ros.Sensors(settings), eqf_ros.Estimator(settings, last)
+    samples = (
+        sample
+        for raw in recording.decoded()
+        for sample in ([raw] if isinstance(raw, eqf_ros.Tracks) else sensors.push(raw))
+    )
+    first = next(estimate for sample in samples for estimate in estimator.push(sample))
+    assert np.linalg.norm(last.position) > 0.1
+    assert first.position == pytest.approx(last.position)
+    assert sensors.warnings == estimator.warnings == []
+
+
+def flat(content, prefix=""):
+    for key, value in content.items():
+        yield from flat(value, f"{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+
+
+@pytest.mark.parametrize("folder", sorted(STORED.glob("format1*")), ids=lambda path: path.name)
+def test_stored_results_open_whole(folder):
+    settings = eqf_ros.load_settings([folder / "settings.yaml"])
+    loaded = {key: value for key, value, _ in entries(settings)}
+    for key, value in flat(yaml.safe_load((folder / "settings.yaml").read_text())):
+        assert key == "format" or np.array_equal(loaded[key], value), key
+
+    if (file := folder / "calibration.yaml").exists():
+        camera, stored = (
+            eqf_ros.load_settings(calibs=[file]).camera,
+            yaml.safe_load(file.read_text()),
+        )
+        assert list(camera.intrinsics) == stored["cam0"]["intrinsics"]
+        assert camera.time_offset == stored["cam0"]["timeshift_cam_imu"]
+        T_cam_imu = np.linalg.inv(np.reshape(camera.T_imu_cam, (4, 4)))
+        assert T_cam_imu == pytest.approx(np.array(stored["cam0"]["T_cam_imu"]), abs=1e-8)
+
+    poses, states = read_poses(folder / "trajectory.tum"), read_states(folder)
+    assert len(states) == len((folder / "states.csv").read_text().splitlines()[0].split(","))
+    assert states["position_x [m]"] == pytest.approx(poses.position[:, 0], abs=1e-7)
