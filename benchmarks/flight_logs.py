@@ -13,7 +13,7 @@ if __name__ == "__main__":
     row("log", *keys)
     with tempfile.TemporaryDirectory() as out:
         for log in sorted((SHARED / "data/flights").iterdir()):
-            if log.suffix != ".tum":
+            if log.suffix != ".tum" and log.with_suffix(".autopilot.tum").exists():
                 eqf("run", log, "--out", out)
                 errors = scored(log.with_suffix(".autopilot.tum"), out)
                 row(log.name, *(errors[key] for key in keys))

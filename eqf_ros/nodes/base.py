@@ -98,6 +98,8 @@ class EqfNode(Node):
             level, troubles = DiagnosticStatus.ERROR, [self._error, *troubles]
         elif troubles:
             level = max(level, DiagnosticStatus.WARN)
+        needed = [inbox.topic for inbox, needed in self.inboxes().items() if needed]
+        figures["without_publisher"] = " ".join(t for t in needed if not self.count_publishers(t))
         values = figures | self._rates | {f"warning_{i}": text for i, text in enumerate(warnings)}
         status = DiagnosticStatus(
             level=level,

@@ -34,7 +34,7 @@ from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.root import Settings
 
 _START_UP = 60.0  # s that the nodes may take
-_LAST_WORDS = 1.3  # s after the end, in which each node reports once more
+_LAST_WORDS = 1.3  # s in which each node reports once more
 
 
 class ThroughRos:
@@ -68,7 +68,7 @@ class ThroughRos:
         ):
             player, inboxes = Player(node, self._recording, self._settings), _inboxes(node)
             deadline = time.monotonic() + _START_UP
-            while len(self._values) < len(self.processes) or not player.is_heard():
+            while not (player.is_heard() and all(map(self._hears_imu, self.processes))):
                 yield from self._listen(*inboxes)
                 self._require_alive(Path(folder))
                 if time.monotonic() > deadline:
@@ -89,10 +89,12 @@ class ThroughRos:
             finally:
                 self._seconds, self._sent = time.perf_counter() - began, player.imu_samples
                 self._cpu = {name: spent - cpu[name] for name, spent in self._cpu_seconds().items()}
-            deadline = time.monotonic() + _LAST_WORDS
-            while time.monotonic() < deadline:
-                time.sleep(0.002)
-                yield from self._listen(*inboxes)
+            taken = None
+            while taken != (taken := self._taken()):  # a busy machine is still catching up
+                deadline = time.monotonic() + _LAST_WORDS
+                while time.monotonic() < deadline:
+                    time.sleep(0.002)
+                    yield from self._listen(*inboxes)
             self._require_alive(Path(folder))
 
     def figures(self) -> dict[str, Any]:
@@ -115,6 +117,12 @@ class ThroughRos:
             "imu_samples_lost": self._sent - int(estimator.get("imu_samples", 0)),
             "warnings": list(dict.fromkeys([*self._recording.warnings, *said])),
         }
+
+    def _hears_imu(self, name: str) -> bool:
+        return "/imu" not in self._values.get(name, {}).get("without_publisher", "/imu")
+
+    def _taken(self) -> list[str | None]:
+        return [values.get("imu_samples") for values in self._values.values()]
 
     def _listen(self, pose: Inbox, state: Inbox, odometry: Inbox, health: Inbox) -> Iterator[Row]:
         for message in pose.take():

@@ -17,7 +17,7 @@ class Rig:
     def __init__(self, node, folder):
         self.node, self.folder = node, folder
         self.processes, self.heard, self._inboxes = {}, defaultdict(list), {}
-        self._away = set()
+        self._away, self._reported_t = set(), -np.inf
 
     def start(self, name, *words, **parameters):
         arguments = ["-r", f"__ns:={self.node.get_namespace()}", *words]
@@ -89,6 +89,8 @@ class Rig:
         if not hasattr(self, "player"):
             self.player = Player(self.node, recording, settings)
         self.until(self.player.is_heard)
+        for name in self.processes:  # a node discovers its publishers in its own time
+            self.until(lambda name=name: "/imu" not in self.values(name)["without_publisher"])
         actions, first = dict(at or {}), self.player.imu_samples
         frames = [-np.inf]
         for frame_t in self.player.steps(0.0, end, rate=4.0):
@@ -112,10 +114,17 @@ class Rig:
                 return frame_t == -np.inf or near("eqf/tracks", frame_t, 1e-4)
             if name == "sensors_node":
                 return near("eqf/imu", t, SLACK) or self.player.imu_samples < 30
-            flying = self.values(name).get("state") in ("tracking", "degraded")
-            return not flying or "sensors_node" in self._away or near("eqf/odometry", t, SLACK)
+            if "sensors_node" in self._away or near("eqf/odometry", t, SLACK):
+                return True
+            # Without odometry, only its next report shows that it has emptied its inboxes.
+            if self.values(name).get("state") in ("tracking", "degraded"):
+                return False
+            if len(self.statuses(name)) > reports:
+                self._reported_t = t
+            return abs(t - self._reported_t) < 1.5 * SLACK
 
         self.poll()
+        reports = len(self.statuses("estimator_node"))
         # A message may be lost while a node is being discovered, so this wait is no assertion.
         self.wait(lambda: all(map(done, self.processes.keys() - self._away)), 3)
 

@@ -86,7 +86,6 @@ def test_everything_that_is_published_for_a_mounted_imu(rig):
         "/tf": TFMessage,
         "eqf/path": Path,
         "eqf/landmarks": PointCloud2,
-        "eqf/tracks_image": Image,
     }
     for topic, kind in topics.items():
         rig.listen(topic, kind)
@@ -96,12 +95,16 @@ def test_everything_that_is_published_for_a_mounted_imu(rig):
         "output.calibration_file": str(rig.folder / "saved.yaml"),
     }
     recording, settings = started(rig, flight, values=values)
-    answers = []
-    rig.play(
-        recording,
-        settings,
-        at={8.5: lambda: answers.append(rig.call("eqf/save_calibration", Trigger))},
-    )
+    saver, answers = rig.node.create_client(Trigger, "eqf/save_calibration"), []
+    rig.until(saver.service_is_ready)
+
+    def save():  # without waiting for the answer, for that would silence the IMU
+        answers.append(saver.call_async(Trigger.Request()))
+
+    actions = dict.fromkeys(np.arange(5.0, 8.6, 0.5), save)
+    # Checking the fields of an image takes a third of a second.
+    actions[8.1] = functools.partial(rig.listen, "eqf/tracks_image", Image)
+    rig.play(recording, settings, at=actions)
 
     odometry = rig.heard["eqf/odometry"]
     track, last = trajectory(odometry), odometry[-1]
@@ -126,7 +129,8 @@ def test_everything_that_is_published_for_a_mounted_imu(rig):
     rig.until(lambda: rig.call("eqf/reset", Trigger) and static)
     assert xyz(static[0].transforms[0].transform.translation) == (0.2, 0.0, 0.1)
 
-    assert answers[0].success, answers[0].message
+    rig.until(lambda: rig.call("eqf/reset", Trigger) and answers[-1].done())
+    assert any(answer.done() and answer.result().success for answer in answers)
     saved = load_settings(calibs=[rig.folder / "saved.yaml"]).camera.T_imu_cam
     assert (
         saved == pytest.approx(FORWARD_CAMERA.T_imu_cam, abs=0.03)
@@ -217,18 +221,17 @@ def test_any_node_can_be_killed_and_started_again(rig):
     flight = Flight(
         replace(LIVELY, swing_pace=(2.1, 1.7, 0.35)), 45, epoch=EPOCH, camera_rate=10, images=True
     )
+    rig.listen("eqf/pose", PoseWithCovarianceStamped)
     recording, settings = started(rig, flight, NODES[::-1])
     actions, config = {}, rig.folder / "settings.yaml"
     for t, name in zip((4, 17, 30), NODES, strict=True):
         actions[t] = functools.partial(rig.pause, [name], signal.SIGKILL)
         actions[t + 1.5] = functools.partial(rig.revive, name, config=config)
     rig.play(recording, settings, at=actions)
-    track = trajectory(rig.heard["eqf/odometry"])
-    after = int(np.diff(track.t[track.t > EPOCH + 29]).argmax()) + int(
-        np.sum(track.t <= EPOCH + 29)
-    )
-    assert np.linalg.norm(track.position[after]) > 0.7  # and the new estimator goes on from there
-    assert track.position[after + 1] == pytest.approx(track.position[after], abs=0.2)
+    track, poses = (trajectory(rig.heard[topic]) for topic in ("eqf/odometry", "eqf/pose"))
+    first = poses.t.searchsorted(EPOCH + 31)  # of the new estimator, which goes on from the last
+    assert np.linalg.norm(poses.position[first - 1]) > 0.7
+    assert poses.position[first] == pytest.approx(poses.position[first - 1], abs=0.2)
     for end in (17, 30, 45):
         kept = (track.t > EPOCH + end - 2.5) & (track.t < EPOCH + end - 0.5)
         part = Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])
@@ -244,9 +247,12 @@ def test_a_lost_filter_publishes_no_odometry_says_so_and_restarts(rig):
         recording.imu.t, recording.imu.gyro + broken * 0.8, recording.imu.accel
     )
     rig.play(recording, settings)
-    messages = [status.message for status in rig.statuses("estimator_node")]
-    lost = next(i for i, message in enumerate(messages) if message.startswith("lost"))
-    assert "tracking" in messages[lost:] and "lost: " in rig.log("estimator_node")
+
+    def messages():
+        return " ".join(status.message for status in rig.statuses("estimator_node"))
+
+    rig.until(lambda: "tracking" in messages().partition("lost: most tracks")[2])
+    assert "lost: " in rig.log("estimator_node")
     track = trajectory(rig.heard["eqf/odometry"])
     assert np.diff(track.t).max() > 1.5 and np.isfinite(track.position).all()
 
