@@ -33,18 +33,28 @@ def eqf(*arguments):
 
 def rendered(name, seed=0):
     """Return the folder of a path with rendered images. Making it takes a minute and 600 MB."""
-    folder = RENDERED / f"r{seed}" / name
+    path = SHARED / "data/vio/paths" / name
+    return made(f"r{seed}/{name}", "render_room", path, "OUT", "--seed", seed)
+
+
+def made(name, script, *arguments):
+    """Return a folder that one of the tools writes, once. `OUT` stands for it."""
+    folder = RENDERED / name
     if not folder.exists():
         partial = folder.with_suffix(f".{os.getpid()}")
-        tool("render_room", SHARED / "data/vio/paths" / name, partial, "--seed", seed)
+        tool(script, *(partial if word == "OUT" else word for word in arguments))
         partial.rename(folder)
     return folder
 
 
+def truth_of(folder):
+    (truth,) = [*folder.glob("mav0/state_*/data.csv"), *folder.glob("mav0/mocap0/data.csv")]
+    return truth
+
+
 def scored(truth, out):
     """Score a run's folder against a file of poses, or against a recording's own truth."""
-    if truth.is_dir():
-        (truth,) = [*truth.glob("mav0/state_*/data.csv"), *truth.glob("mav0/mocap0/data.csv")]
+    truth = truth_of(truth) if truth.is_dir() else truth
     return json.loads(tool("score", truth, Path(out) / "trajectory.tum"))
 
 

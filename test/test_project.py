@@ -18,7 +18,7 @@ ALLOWED = {
     "vision": "settings",
     "filters": "lie settings vision",
     "intake": "lie settings vision filters",
-    "aids": "lie settings filters intake",
+    "aids": "lie settings vision filters intake",
     "estimation": "lie settings vision filters intake aids",
     "recordings": "lie settings intake aids estimation",
     "simulation": "lie settings vision intake estimation recordings",

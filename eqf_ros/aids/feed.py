@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from eqf_ros.aids.status import Health
 from eqf_ros.arrays import Array
 from eqf_ros.filters.weighting import Judge
 from eqf_ros.intake.imu_buffer import ImuBuffer
+from eqf_ros.intake.imu_check import ImuCheck
+from eqf_ros.intake.imu_noise import ImuNoise
 from eqf_ros.intake.series import Series
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
@@ -26,6 +29,8 @@ class Context:
 
     settings: Settings
     imu: ImuBuffer
+    noise: ImuNoise
+    imu_check: ImuCheck
     tally: Tally
     judge: Judge
     datum: Array | None = None  # (3,) the origin of ENU, once a fix has given one
@@ -41,6 +46,7 @@ class Feed:
     taken_t = -np.inf  # s, of the last sample that it gave out
     complaint = ""  # why its samples cannot be used
     warning = ""  # something that it found wrong with the sensor
+    findings: Sequence[str] = ()  # what its aid has found wrong with the calibration, and put right
     fault = ""  # the same, once it is certain that no restart will cure it
 
     def __init__(self, context: Context) -> None:

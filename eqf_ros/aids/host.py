@@ -14,7 +14,6 @@ from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.gnss import LeverArm
 from eqf_ros.intake import geodesy
-from eqf_ros.intake.imu_noise import ImuNoise
 from eqf_ros.lie import se3
 from eqf_ros.settings.root import Settings
 
@@ -33,7 +32,7 @@ class Host:
     def __init__(self, eqf: EqF, t: float, context: Context, settings: Settings) -> None:
         """`settings` holds the calibration that goes with the first state."""
         self.eqf, self.t, self.context, self.settings = eqf, t, context, settings
-        self.imu, self._noise = context.imu, ImuNoise(settings.imu)
+        self.imu = context.imu
         self.aids: list[Aid] = []
         self.gyro = self.imu.between(t, t).gyro[-1]  # its reading at `t`
         self.T_world_filter = np.eye(4)
@@ -70,9 +69,13 @@ class Host:
     def coast(self, t: float) -> None:
         """Move on to `t` with the IMU alone."""
         navigation, block = self.eqf.navigation, self.imu.between(self.t, max(t, self.t))
-        densities = self._noise.measure(block) if self.guided else self._noise.measure_warily(block)
-        for aid in self.aids:
-            if (more := aid.imu_noise()) is not None:
+        noise = self.context.noise
+        densities = noise.densities if self.guided else noise.warily(block)
+        for more in (
+            self.context.imu_check.clipping_noise(block),
+            *(a.imu_noise() for a in self.aids),
+        ):
+            if more is not None:
                 densities = np.hypot(densities, more)
         navigation.densities, before = densities, navigation.state
         self.eqf.propagate(block)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from eqf_ros.errors import EqfError
 from eqf_ros.settings.root import FILTERS
 
-STUDIES = ("attitude", "symmetries", "gnss", "robustness", "consistency", "closed-loop")
+STUDIES = ("attitude", "symmetries", "gnss", "robustness", "consistency", "closed-loop", "starts")
 _ROS = ("rclpy", "tf2_msgs", "cv_bridge", "sensor_msgs", "builtin_interfaces", "diagnostic_msgs")
 
 
@@ -122,7 +122,7 @@ def _parser() -> argparse.ArgumentParser:
 
     verb("bench", "measure the CPU time per frame and per stage", reading, settings, span)
 
-    add = verb("study", "run one of the dissertation's experiments")
+    add = verb("study", "run one of the dissertation's experiments, or random starts")
     add("name", choices=STUDIES)
     add("--out", required=True, metavar="DIR", help="a run that was interrupted resumes here")
     add("--runs", type=_within(1, 100_000, int), metavar="N", help="default: the dissertation's")

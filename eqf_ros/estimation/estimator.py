@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from eqf_ros.aids.feed import Context
@@ -9,7 +11,6 @@ from eqf_ros.aids.status import Health, State
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
-from eqf_ros.estimation.health import judge
 from eqf_ros.estimation.output import OutputStage
 from eqf_ros.estimation.recipes import RECIPES, Recipe
 from eqf_ros.estimation.run import Run
@@ -17,6 +18,8 @@ from eqf_ros.estimation.starts.starter import Starter
 from eqf_ros.estimation.timeline import HISTORY, LONGEST_GAP, Timeline
 from eqf_ros.filters.weighting import Judge
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP, ImuBuffer
+from eqf_ros.intake.imu_check import ImuCheck
+from eqf_ros.intake.imu_noise import ImuNoise
 from eqf_ros.samples import ImuBlock, Sample
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
@@ -41,8 +44,10 @@ class Estimator:
         self.resets = 0  # how often the filter has started afresh
         self._warnings: list[str] = []
         self._recipe = recipe = recipe or RECIPES[settings.filter]
-        imu, weighing = ImuBuffer(HISTORY), Judge(settings.ins.alpha, recipe.gate)
-        self._context = context = Context(settings, imu, Tally(self._warnings), weighing)
+        imu, tally = ImuBuffer(HISTORY), Tally(self._warnings)
+        check = ImuCheck(settings.imu.gravity, imu, tally)
+        noise, weighing = ImuNoise(settings, imu, tally), Judge(settings.ins.alpha, recipe.gate)
+        self._context = context = Context(settings, imu, noise, check, tally, weighing)
         self._feeds = [aid.feed_type(context) for aid in recipe.aids]
         self._timeline, self.output = Timeline(imu, self._feeds), OutputStage(settings, imu, last)
         self._run: Run | None = None
@@ -61,12 +66,13 @@ class Estimator:
     @property
     def fault(self) -> str:
         """A fault of a sensor or of its calibration, which no restart can cure."""
-        return "".join([feed.fault for feed in self._feeds])
+        return self._context.imu_check.fault or "".join([feed.fault for feed in self._feeds])
 
     @property
     def warnings(self) -> list[str]:
         """One sentence for each kind of trouble so far."""
-        return [*(feed.warning for feed in self._feeds if feed.warning), *self._warnings]
+        said = [text for feed in self._feeds for text in (feed.warning, *feed.findings) if text]
+        return [*said, *self._warnings]
 
     def push(self, sample: Sample) -> list[Estimate]:
         """Take one sample, and return the estimates that it completes, oldest first."""
@@ -97,10 +103,13 @@ class Estimator:
 
     def _take(self, sample: Sample) -> list[Estimate]:
         self._timeline.push(sample)
+        if isinstance(sample, ImuBlock):
+            self._context.noise.measure()
+            self._context.imu_check.push(sample)
         estimates: list[Estimate] = []
         try:
             while not self.fault and (run := self._advanced()):
-                estimates += self._judged(run.estimate())
+                estimates += self._judged(*run.judged())
         except np.linalg.LinAlgError:
             self._restart(Health(State.WAITING, "its covariance broke down"))
         if self.fault:
@@ -116,8 +125,8 @@ class Estimator:
             self._run = Run(self._recipe, beginning, self._starter, self.output)
         return self._run
 
-    def _judged(self, estimate: Estimate) -> list[Estimate]:
-        self._health = health = judge(estimate)
+    def _judged(self, estimate: Estimate, health: Health) -> list[Estimate]:
+        self._health = health
         for feed in self._feeds:
             feed.hear(health)
         if health.state is State.LOST:
@@ -131,7 +140,9 @@ class Estimator:
     def _restart(self, health: Health) -> None:
         """End the run, if there is one. A loss is shown until the next run begins."""
         host = self._run.host if self._run else None
-        if host is not None:
+        if self._run and not self._run.trusted:  # a start that failed its trial was never given
+            health = replace(health, state=State.WAITING)
+        elif host is not None:
             self.resets += 1
             self._context.tally.add(f"The filter restarted {{n}} times because {health.reason}.")
         self._run, self._health = None, health if health.state is State.LOST else None

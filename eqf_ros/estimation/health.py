@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from eqf_ros.aids.status import NOTHING, Health, State, guides
+from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.filters.gauge import KNOWN_YAW, YAW
 from eqf_ros.filters.inertial import POSITION, VELOCITY
@@ -17,6 +19,9 @@ _BLIND = 15.0  # s without aid after which a doubtful velocity is beyond a guide
 _DOUBTFUL_TILT = 0.1  # rad
 _DOUBTFUL_SPEED, _LOST_SPEED = 0.3, 2.0  # m/s
 _LOST_POSITION = 100.0  # m
+_KNOWN_SHARE = 0.1  # of a high speed, to which a start must know it
+_LONGEST_TRIAL = 3.0  # s
+TOO_STEADY = "the motion is too steady to give the scale: speed up, slow down or hold still"
 _WORST_FIRST = (State.LOST, State.WAITING, State.DEGRADED)
 _WELL = Health(State.TRACKING)
 
@@ -24,6 +29,25 @@ _WELL = Health(State.TRACKING)
 def judge(estimate: Estimate) -> Health:
     """Return the worst of what is wrong."""
     return min(_findings(estimate), key=lambda h: _WORST_FIRST.index(h.state), default=_WELL)
+
+
+def tried(estimate: Estimate, health: Health, overtime: float) -> Health:
+    """Return the health of a start on trial, `overtime` s after the least that the trial takes."""
+    if health.contradicted:
+        return replace(health, state=State.LOST)
+    doubt = _speed_doubt(estimate.covariance)
+    known = doubt < max(_DOUBTFUL_SPEED, _KNOWN_SHARE * float(np.linalg.norm(estimate.velocity)))
+    if health.state is State.LOST or overtime > _LONGEST_TRIAL:
+        return Health(State.LOST, health.reason if known else TOO_STEADY)
+    if not (known and overtime >= 0 and any(aid.constrains for aid in estimate.aids)):
+        return Health(State.WAITING, "the start is being checked" if known else TOO_STEADY)
+    return health
+
+
+def _speed_doubt(P: Array) -> float:
+    """A guide is judged by what it can see, which the heading is not."""
+    given_yaw = P.diagonal()[VELOCITY] - P[YAW, VELOCITY] ** 2 / max(P[YAW, YAW], 1e-12)
+    return abs(given_yaw.max()) ** 0.5
 
 
 def _findings(estimate: Estimate) -> Iterator[Health]:
@@ -43,9 +67,7 @@ def _findings(estimate: Estimate) -> Iterator[Health]:
         yield Health(State.DEGRADED, ", and ".join(aid.silence for aid in movers))
     if movers and "position" not in now:
         if any(guides(aid.offers) for aid in movers):
-            # A guide is judged by what it can see, which the heading is not.
-            given_yaw = variances[VELOCITY] - P[YAW, VELOCITY] ** 2 / max(variances[YAW], 1e-12)
-            doubt = abs(given_yaw.max()) ** 0.5
+            doubt = _speed_doubt(P)
             blind = estimate.t - max(aid.used_t for aid in movers) > _BLIND
             if doubt > (_DOUBTFUL_SPEED if blind else _LOST_SPEED):
                 yield Health(State.LOST, "the velocity was unknown after too long without aid")

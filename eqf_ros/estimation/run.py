@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.aids.host import Host
-from eqf_ros.aids.status import Calibrated, guides
+from eqf_ros.aids.status import Calibrated, Health, State, guides
 from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.health import judge, tried
 from eqf_ros.estimation.output import OutputStage
 from eqf_ros.estimation.recipes import Recipe
 from eqf_ros.estimation.starts.start import Beginning
@@ -54,8 +55,10 @@ class Run:
                 aid.started, host.guided = True, guides(aid.offers)
             aid.fuse(sample)
         host.guided_t = host.t if host.guided else -np.inf
-        if output.last is not None and beginning.place is None:
-            self._continue(output.last)
+        self._trial_t, self.trusted = host.t + (beginning.trial or 0.0), beginning.trial is None
+        self._last = output.last if beginning.place is None else None  # to be continued from
+        if self._last is not None and (self.trusted or self._last.datum is not None):
+            self._continue(self._last)
         output.begin(host.T_world_imu)
         self._fuse_due()
 
@@ -111,6 +114,18 @@ class Run:
         parts = host.t, R, v, p, state.bias[:3], state.bias[3:], covariance, calibration, figures
         return Estimate(*parts, self._output.T_map_odom, host.datum, statuses)
 
+    def judged(self) -> tuple[Estimate, Health]:
+        """Return the estimate and its health, which is waiting until the start is borne out."""
+        estimate = self.estimate()
+        health = judge(estimate)
+        if not self.trusted:
+            health = tried(estimate, health, estimate.t - self._trial_t)
+            self.trusted = health.state in (State.TRACKING, State.DEGRADED)
+            if self.trusted and self._last is not None and self.host.datum is None:
+                self._continue(self._last)
+                estimate = self.estimate()
+        return estimate, health
+
     def landmarks(self) -> Array:
         """Return the points (n, 3) that the aids hold or just used, in the world."""
         points = [np.empty((0, 3)), *(aid.points() for aid in self.host.aids if aid.started)]
@@ -150,7 +165,7 @@ class Run:
 
         Nothing tells how the vehicle moved in between, and the covariance has to say so.
         """
-        host, state = self.host, self.host.eqf.navigation.state
+        host, state, self._last = self.host, self.host.eqf.navigation.state, None
         yaw = gauge.yaw_of(last.R_world_imu @ state.R.T)
         gauge.move(host.eqf, gauge.turn_and_shift(yaw, state.p, np.zeros(3)))
         if last.datum is None:

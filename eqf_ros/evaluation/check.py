@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.camera_check import CameraCheck
+from eqf_ros.intake.imu_buffer import ImuBuffer
+from eqf_ros.intake.imu_check import ImuCheck
+from eqf_ros.intake.imu_noise import ImuNoise
 from eqf_ros.intake.sensors import GAP_INTERVALS, Sensors
-from eqf_ros.intake.series import series_of
+from eqf_ros.intake.series import IMU, series_of
 from eqf_ros.intake.units import decide_units
 from eqf_ros.recordings.prepare import require_sensors
 from eqf_ros.recordings.recording import Frame, Recording
-from eqf_ros.samples import ImuBlock, Tracks
+from eqf_ros.samples import ImuBlock, Sample, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 from eqf_ros.tally import Tally
@@ -44,12 +50,15 @@ def check(recording: Recording, settings: Settings) -> Findings:
         for sample in [recording.imu, *recording.series, *recording.gnss]:
             sensors.push(sample)
         findings.warnings += sensors.warnings
+        _check_imu(recording.imu, settings, findings)
         require_sensors(recording, settings)
         if recording.camera and uses(settings.filter, Tracks):
             _check_camera(recording, settings, findings)
     except EqfError as error:
         findings.errors.append(str(error))
-    findings.warnings[:0] = recording.warnings
+    # A sentence that differs only in its figures is the same finding.
+    kinds = {re.sub(r"[\d.]+", "", text): text for text in findings.warnings[::-1]}
+    findings.warnings = [*recording.warnings, *reversed(kinds.values())]
     return findings
 
 
@@ -77,24 +86,42 @@ def _streams(recording: Recording) -> list[str]:
     return lines
 
 
+def _check_imu(imu: ImuBlock, settings: Settings, findings: Findings) -> None:
+    buffer, tally, sensors = ImuBuffer(1.0), Tally(findings.warnings), Sensors(settings)
+    noise, own = ImuNoise(settings, buffer, tally), ImuCheck(settings.imu.gravity, buffer, tally)
+    cuts = np.flatnonzero(np.diff((imu.t - imu.t[0]) // 0.25)) + 1
+    for rows in np.split(IMU.rows(imu), cuts):
+        for block in sensors.push(IMU.of(rows)):
+            assert isinstance(block, ImuBlock)
+            buffer.append(block)
+            noise.measure()
+            own.push(block)
+            if own.fault:
+                raise EqfError(own.fault)
+    if own.doubt:
+        raise EqfError(own.doubt)
+
+
 def _check_camera(recording: Recording, settings: Settings, findings: Findings) -> None:
     assert recording.camera is not None
     camera, offset = recording.camera, settings.camera.time_offset
     front_end, comparison, sensors = FrontEnd(settings), CameraCheck(settings), Sensors(settings)
-    start = _liveliest(recording.imu, camera.t + offset)
+    estimator = Estimator(with_values(settings, {"filter": "vio", "start.state": ()}))
+    start, poses = _liveliest(recording.imu, camera.t + offset), 0
     first = last = start + recording.imu.t[0] - offset
-    for sample in recording.samples(start, start + _TRACKED, offset):
-        if isinstance(sample, ImuBlock):
-            for checked in sensors.push(sample):
-                comparison.push(checked)
-        elif isinstance(sample, Tracks):
+    for raw in recording.samples(start, start + _TRACKED, offset):
+        samples: Sequence[Sample] = [raw] if isinstance(raw, Tracks) else []
+        if isinstance(raw, ImuBlock):
+            samples = sensors.push(raw)
+        elif isinstance(raw, Frame):
+            last, image = raw.t, raw.decode()
+            samples = [front_end.track(image)] if image else []
+        for sample in samples:
             comparison.push(sample)
-        elif isinstance(sample, Frame):
-            last = sample.t
-            if image := sample.decode():
-                comparison.push(front_end.track(image))
-        if comparison.done:
-            break
+            poses += len(estimator.push(sample))
+    findings.warnings += estimator.warnings
+    outcome = f"{poses} poses" if poses else f"no pose: {estimator.health.reason}"
+    findings.streams.append(f"a trial from {start:.0f} s on: {outcome}")
     if comparison.finding:
         findings.warnings.append(comparison.finding)
     verdict = "not compared, for lack of rotation or of features"

@@ -124,6 +124,17 @@ class Errors:
         return nees(self.error[:, rows], self.covariance[:, rows][:, :, rows])
 
 
+def honesty(errors: Errors) -> dict[str, float]:
+    """Return how the position's errors compare with the length of its stated sigma.
+
+    `sigmas` is the 95th percentile of that ratio, with 2 cm allowed for the truth: about 1.5 if the
+    filter is honest. `typical` is its median; far below 0.9, the filter is too timid.
+    """
+    sigma = np.sqrt(errors.covariance[:, 6:, 6:].trace(0, 1, 2))
+    sigmas = np.percentile(errors.distance / np.hypot(sigma, 0.02), 95)
+    return {"sigmas": float(sigmas), "typical": float(np.median(errors.distance / sigma))}
+
+
 def differences(truth: Trajectory, track: Trajectory, from_first: bool) -> tuple[Array, Array]:
     """Return which poses have truth, and their errors (n, 9) in the estimate's world.
 

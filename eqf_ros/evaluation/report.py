@@ -31,7 +31,7 @@ _STYLE = (
 )
 _BIASES = ("gyro_bias", "accel_bias")
 _STATE = ("attitude", "velocity", "position", *_BIASES)
-_SIGMA = re.compile(r"sigma_(.+?)(?:_(?:[xyz]|[fc][xy]|dip|declination))? \[(.+)\]")
+_SIGMA = re.compile(r"sigma_(.+?)(?:_(?:[xyz]|[fc][xy]|k[12]|dip|declination))? \[(.+)\]")
 _AS_CHANGE = ("camera_rotation", "intrinsics")  # which would not show beside their values
 _AID_COLUMNS = ("_nis [", "_innovation [", "_age [")  # one panel for each, whatever the aid
 _TIMING = ("cpu_tracking [ms]", "cpu_estimator [ms]", "latency [ms]")

@@ -103,7 +103,6 @@ class Carried:
     parent: Mounted
     own: Array  # (n, k, k)
     gain: Array  # (n k, parent.dim)
-    variance: Array  # (n k,) noise added to each coordinate
 
 
 class Bank(Block):
@@ -112,6 +111,6 @@ class Bank(Block):
     Members come and go by `EqF.assign`, so the covariance never changes its size in flight.
     """
 
-    def follow(self, state: InertialState, duration: float) -> Carried | None:
+    def follow(self, state: InertialState) -> Carried | None:
         """Move the members along with the new `state`. None means that their errors stay."""
         return None

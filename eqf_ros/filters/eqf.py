@@ -43,12 +43,20 @@ Weighting = Callable[[Array, Array, Array], Array | None]
 
 
 @dataclass(frozen=True)
+class Step:
+    """An update whose covariance has lost rootᵀ root, and whose correction is still to be made."""
+
+    delta: Array  # (n,) Δ
+    root: Array  # (m, n)
+    nis: float  # the squared residual, weighed by the innovation covariance, per row
+
+
+@dataclass(frozen=True)
 class _Pending:
     """Propagation that the core's estimate has had, but not yet the covariance and the banks."""
 
     Phi: Array
     Q: Array
-    duration: float
     state: InertialState
 
 
@@ -91,6 +99,7 @@ class EqF:
             start = len(self.covariance)
             self.banks.append(block)
         self._lay_out()
+        self._charted = None
         gap = [start] * block.dim
         self.covariance = np.insert(np.insert(self.covariance, gap, 0, 0), gap, 0, 1)
         if isinstance(block, Mounted):
@@ -126,7 +135,7 @@ class EqF:
 
     def physical_covariance(self) -> Array:
         """Return the covariance (core, core) of the core's physical error."""
-        P, inverse = self._covariance[: self.core, : self.core], self._inverse_chart()
+        P, inverse = self._covariance[: self.core, : self.core], self.inverse_chart()
         if self._pending:
             P = self._pending.Phi @ P @ self._pending.Phi.T + self._pending.Q
         return inverse @ P @ inverse.T
@@ -134,7 +143,7 @@ class EqF:
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
         n = self.navigation.dim
-        Phi = self._inverse_chart().copy()
+        Phi = self.inverse_chart().copy()
         transition, noise = self.navigation.advance(imu)
         Phi[:n] = transition @ Phi[:n]
         M = self.chart()
@@ -151,11 +160,10 @@ class EqF:
 
         The whole covariance, which is large, is touched only when something next reads it.
         """
-        (Phi, Q), duration = self.advance(imu), imu.t[-1] - imu.t[0]
+        Phi, Q = self.advance(imu)
         if earlier := self._pending:
             Phi, Q = Phi @ earlier.Phi, Phi @ earlier.Q @ Phi.T + Q
-            duration += earlier.duration
-        self._pending = _Pending(Phi, Q, duration, self.navigation.state)
+        self._pending = _Pending(Phi, Q, self.navigation.state)
 
     def update(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> float | None:
         """Fuse independent outputs in one step.
@@ -163,6 +171,13 @@ class EqF:
         Return the squared residual, weighed by the innovation covariance, per row. Return None,
         and change nothing, if `weighting` refuses or that covariance is not positive definite.
         """
+        if (step := self.weigh(outputs, weighting)) is None:
+            return None
+        self.correct(step.delta)
+        return step.nis
+
+    def weigh(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> Step | None:
+        """Do the same to the covariance alone. The caller must then `correct`."""
         P = self.covariance
         residual = np.concatenate([output.residual for output in outputs])
         CP = np.concatenate([output.C @ P[output.columns] for output in outputs])
@@ -184,8 +199,7 @@ class EqF:
         G = blas.dtrmm(1.0, L_inverse, CP.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
         whitened = L_inverse @ residual
         P -= G.T @ G
-        self.correct(whitened @ G)
-        return float(whitened @ whitened) / len(whitened)
+        return Step(whitened @ G, G, float(whitened @ whitened) / len(whitened))
 
     def correct(self, delta: Array) -> None:
         """Do X <- exp(Δ) X, and carry the covariance along if curvature correction is on."""
@@ -205,9 +219,9 @@ class EqF:
                     M[block.at, : coupling.shape[1]] = coupling
             self.covariance = M @ self.covariance @ M.T
 
-    def _inverse_chart(self) -> Array:
+    def inverse_chart(self) -> Array:
         """Return M⁻¹. Between corrections, that from the end of the last step still holds."""
-        if self._pending and self._charted and self._charted[0] is self.navigation.state:
+        if self._charted and self._charted[0] is self.navigation.state:
             return self._charted[1]
         return _inverse(self.chart())
 
@@ -215,7 +229,7 @@ class EqF:
         step, self._pending = self._pending, None
         if step is None:
             return
-        followed = ((bank.at, bank.follow(step.state, step.duration)) for bank in self.banks)
+        followed = ((bank.at, bank.follow(step.state)) for bank in self.banks)
         moves = [(at, move) for at, move in followed if move]
         P = np.ascontiguousarray(_transported(self._covariance, step.Phi, moves).T)
         P, core = _transported(P, step.Phi, moves), slice(0, len(step.Phi))
@@ -226,7 +240,6 @@ class EqF:
             P[core, at] += shared.T
             for other_at, other in moves:
                 P[at, other_at] += shared[:, other.parent.at] @ other.gain.T
-            np.einsum("ii->i", P)[at] += move.variance
         self._covariance = 0.5 * (P + P.T)
 
     def _lay_out(self) -> None:

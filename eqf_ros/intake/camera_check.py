@@ -25,6 +25,7 @@ _RETRY = 2.0  # s
 _LEAST_RATE = 0.03  # rad/s of quick change
 _CLEAR_FIT = 0.6  # share of the image's quick changes that the gyro must explain
 _WRONG_TURN = 0.35  # rad
+_WRONG_GAIN = 1.7  # a near scene's parallax passes for some turning
 _WRONG_TIME = 0.07  # s
 
 
@@ -74,29 +75,48 @@ class CameraCheck:
             return
         width = max(round(0.8 / float(np.median(dt))), 3)
         seen = _quick(turns[:, 2:] / dt, width)
-        if np.mean(seen**2) < _LEAST_RATE**2:
-            return
         angle = np.cumsum(gyro * np.gradient(t)[:, None], 0)
         times = turns[:, :2] + offset + _SHIFTS[:, None, None]
         ends = np.stack([np.interp(times, t, axis) for axis in angle.T], -1)
         felt = _quick((ends[:, :, 1] - ends[:, :, 0]) / dt, width)
-        R, strength = so3.nearest(felt.swapaxes(1, 2) @ seen)
+        if max(np.mean(seen**2), np.mean(felt**2) / 100) < _LEAST_RATE**2:
+            return
+        products = felt.swapaxes(1, 2) @ seen
+        R, strength = so3.nearest(products)
         sizes = np.sqrt((felt**2).sum((1, 2)) * (seen**2).sum()) + 1e-12
-        fit = strength.sum(1) / sizes
+        fit, mirrored = strength.sum(1) / sizes, np.abs(strength).sum(1) / sizes
         best = int(fit.argmax())
+        if 1 - mirrored.max() ** 2 < min(1 - _CLEAR_FIT, (1 - fit[best] ** 2) / 2 - 0.02):
+            return self._find(self._mirror(products[mirrored.argmax()]))
         # A turn about one axis alone, or one that repeats, fits more than one explanation.
         if fit[best] ** 2 < _CLEAR_FIT or strength[best, 1] < 0.08 * strength[best, 0]:
             return
-        own = (self._R_imu_cam * (felt.swapaxes(1, 2) @ seen)).sum((1, 2)) / sizes
+        gain = float(np.sqrt((felt[best] ** 2).sum() / (seen**2).sum()))
+        if not 1 / _WRONG_GAIN < gain < _WRONG_GAIN:
+            unit = "deg/s: set input.gyro_unit" if 30 < gain < 100 else "another unit or range"
+            return self._find(
+                f"The gyro reads {gain:.2g} times what the image turns. It is in {unit}."
+            )
+        own = (self._R_imu_cam * products).sum((1, 2)) / sizes
         tuning = self._settings.msceqf
         near = np.abs(_SHIFTS) < max(_WRONG_TIME, 3 * tuning.time_offset_sigma)
         if 1 - own[near].max() ** 2 * np.sign(own[near].max()) > 2 * (1 - fit[best] ** 2) + 0.05:
             slack = max(_WRONG_TURN, 3 * np.sqrt(max(1 - fit[best] ** 2, 0.0)))  # the unexplained
-            self.finding = self._explained(R[best], slack, offset + _SHIFTS[best], not near[best])
-            if not self.finding:
-                return  # something is off, but it is not yet clear what
-        self.done = True
+            found = self._explained(R[best], slack, offset + _SHIFTS[best], not near[best])
+            return self._find(found) if found else None  # else it is not yet clear what is off
+        self._find("")
+
+    def _find(self, finding: str) -> None:
+        self.done, self.finding = True, finding
         self._imu.clear()
+
+    def _mirror(self, product: Array) -> str:
+        signs = (product @ self._R_imu_cam.T).diagonal()
+        axes = " and ".join(axis for axis, sign in zip("xyz", signs, strict=True) if sign < 0)
+        return (
+            "The IMU's axes are left-handed, or the image is mirrored: the gyro turns against the "
+            f"image about {axes or 'one axis'}. Turn axes only by a rotation, in camera.T_imu_cam."
+        )
 
     def _explained(self, R_imu_cam: Array, slack: float, offset: float, mistimed: bool) -> str:
         findings = []

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eqf_ros.arrays import Array
 from eqf_ros.samples import ImuBlock
 
 CLOCK_LEAP = 30.0  # s by which a stamp may differ from the IMU's and still be on the same clock
@@ -43,6 +44,10 @@ class ImuBuffer:
         rates = np.concatenate([block.gyro[new:], block.accel[new:]], 1)
         self._t = np.concatenate([self._t[kept:], block.t[new:]])
         self._rates = np.concatenate([self._rates[kept:], rates])
+
+    def newest(self, count: int) -> Array:
+        """Return the last readings (count, 6) of the gyro and the accelerometer."""
+        return self._rates[-count:]
 
     def between(self, start: float, end: float) -> ImuBlock:
         """Return the samples from `start` to `end`, with one interpolated at each of the two.

@@ -1,20 +1,36 @@
-"""The IMU's noise in flight, which is more than on the bench where it was calibrated."""
+"""The IMU's noise in flight, as the spectrum of its samples shows it.
 
+White noise, and vibration that was aliased into it, lie under the whole spectrum. So the noise is
+at most the spectrum's lowest level, its *floor*. Motion and the rotors' tones stand above that.
+The bands are fixed in Hz, so the same signal at another rate gives the same noise.
+"""
+
+import functools
 import math
 
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig import ImuSettings
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
 
-# Most vibration integrates to nothing. This share of it, for the gyro and the accelerometer, is
-# taken to stay, through aliasing and rectification.
-_LASTING_SHARE = np.array([0.25, 0.25])
-_MEMORY = 0.3  # s
+_WINDOW, _PERIOD = 0.4, 0.195  # s of samples in one spectrum, and between two
+_MEMORY = np.array([[0.8], [0.8], [0.8], [0.8], [0.3]])  # s, of each band
+_TOP = 100.0  # Hz, unless the rate allows less
+_EDGES = np.array([0.07, 0.2, 0.35, 0.5, 0.65])  # of the floor's bands, as shares of the top
+_LASTING_SHARE = 0.1  # of the vibration, which stays through rectification
+_MARGIN = 10.0  # by which a stated noise may exceed the floor, as calibration guides advise
+_NOTABLE = 3.0  # times that margin, in either direction, is worth a warning
+_SETTLED = 10  # spectra in a row
 _ALIASED = 0.02  # s; at this interval between samples all of the gyro's vibration is taken to stay
 _SCALE_ERROR = 0.003  # √s: noise density per rad/s of a fast turn
 _SLOW_TURN = 0.3  # rad/s
+_CAUSES = ("The IMU's stated noise is too high", "The IMU has strong vibration")
+_CURES = ("The camera filter goes by the samples.", "That costs accuracy: mount it more softly.")
+_SENSORS = (("gyroscope", "rad/s/√Hz"), ("accelerometer", "m/s²/√Hz"))
 
 
 def densities(imu: ImuSettings) -> Array:
@@ -23,35 +39,80 @@ def densities(imu: ImuSettings) -> Array:
     return np.repeat([*white, imu.gyroscope_random_walk, imu.accelerometer_random_walk], 3)
 
 
+_USUAL = densities(ImuSettings())[::3]
+
+
 class ImuNoise:
-    """The configured densities, plus a share of the vibration that the samples show."""
+    """Follows the newest samples of a buffer. `densities` (12,) is the noise to assume."""
 
-    def __init__(self, settings: ImuSettings) -> None:
-        self._configured = densities(settings)[::3]
-        self._vibration = np.zeros(2)  # squared densities
+    def __init__(self, settings: Settings, imu: ImuBuffer, tally: Tally) -> None:
+        self._imu, self._tally = imu, tally
+        self._stated = densities(settings.imu)[::3]
+        self.densities = self._stated.repeat(3)
+        self._power = np.zeros((len(_MEMORY), 2))  # squared densities: the bands, then vibration
+        self._t, self._count = -np.inf, 0
+        self._runs = np.zeros((2, 2), int)  # spectra in a row that were far below, and far above
 
-    def measure(self, imu: ImuBlock) -> Array:
-        """Take the next samples, and return the densities (12,) in the order of the inputs."""
-        duration = abs(imu.t[-1] - imu.t[0])
-        if len(imu.t) >= 3:
-            rates = np.array([imu.gyro, imu.accel])
-            bends = rates[:, 2:] - 2 * rates[:, 1:-1] + rates[:, :-2]  # motion hardly shows in them
-            squared = (bends * bends).sum((1, 2)) / (18 * bends.shape[1]) * duration / len(imu.t)
-            self._vibration += (squared - self._vibration) * min(duration / _MEMORY, 1.0)
-        total = self._configured.copy()
-        total[:2] = np.sqrt(total[:2] ** 2 + _LASTING_SHARE**2 * self._vibration)
-        return total.repeat(3)
+    def measure(self) -> None:
+        """Take the samples that have come since the last call."""
+        imu = self._imu
+        if abs(imu.end - self._t) < _PERIOD or imu.end - imu.start < _WINDOW or len(imu) < 8:
+            return
+        self._t, self._count = imu.end, self._count + 1
+        n = min(max(round(_WINDOW / imu.interval), 8), len(imu))
+        power = _band_powers(imu.newest(n), float(f"{1 / imu.interval:.2g}"))
+        self._power += (power - self._power) * np.maximum(_PERIOD / _MEMORY, 1 / self._count)
 
-    def measure_warily(self, imu: ImuBlock) -> Array:
-        """Do the same with all the accelerometer's shaking, and errors of slow logs and fast turns.
+        floor, stated = np.sqrt(self._power[:-1].min(0)), self._stated
+        credible = np.minimum(stated[:2], np.maximum(_MARGIN * floor, _USUAL[:2]))
+        white = np.sqrt(np.maximum(credible, floor) ** 2 + _LASTING_SHARE**2 * self._power[-1])
+        # A calibration that overstated the one has overstated the other.
+        walk = stated[2:] * credible / np.maximum(stated[:2], 1e-300)
+        walk = np.maximum(walk, np.minimum(stated[2:], _USUAL[2:]))
+        self.densities = np.concatenate([white, walk]).repeat(3)
+        self._compare(floor, stated[:2] > _NOTABLE * credible)
+
+    def _compare(self, floor: Array, overstated: Array) -> None:
+        """Say once that a stated noise is far from what the samples show."""
+        understated = floor > _NOTABLE * _MARGIN * np.maximum(self._stated[:2], _USUAL[:2] / 2)
+        self._runs = (self._runs + 1) * np.array([overstated, understated])
+        for kind, sensor in np.argwhere(self._runs == _SETTLED).tolist():
+            name, unit = _SENSORS[sensor]
+            self._tally.add(
+                f"{_CAUSES[kind]}: imu.{name}_noise_density is {self._stated[sensor]:.2g}, and the "
+                f"samples show {{floor:.2g}} {unit}. {_CURES[kind]}",
+                floor=floor[sensor],
+            )
+
+    def warily(self, imu: ImuBlock) -> Array:
+        """Return the densities (12,) for a block where no guide watches over the IMU.
 
         GNSS and gravity take seconds to show a wrong tilt, so too little noise loses the estimate,
-        where too much only blunts it.
+        where too much only blunts it. The stated noise holds, all the accelerometer's shaking
+        counts, and so do the errors of slow logs and fast turns.
         """
-        densities, n = self.measure(imu), len(imu.t)
+        total, vibration, n = self._stated.copy(), self._power[-1], len(imu.t)
         aliased = min(abs(imu.t[-1] - imu.t[0]) / (n - 1) / _ALIASED, 1.0)
         turn = max(math.sqrt((imu.gyro * imu.gyro).sum() / n) - _SLOW_TURN, 0.0)
-        gyro = max(densities[0] ** 2, aliased**2 * self._vibration[0]) + (_SCALE_ERROR * turn) ** 2
-        densities[:3] = math.sqrt(gyro)
-        densities[3:6] = np.sqrt(max(densities[3] ** 2, self._vibration[1]))
-        return densities
+        lasting = np.maximum(total[:2] ** 2 + vibration / 16, vibration * [aliased**2, 1.0])
+        lasting[0] += (_SCALE_ERROR * turn) ** 2
+        total[:2] = np.sqrt(lasting)
+        return total.repeat(3)
+
+
+def _band_powers(readings: Array, rate: float) -> Array:
+    """Return the squared densities (5, 2) of the gyro and the accelerometer in each band."""
+    taper, bands = _bands(len(readings), rate)
+    slope = np.linspace(readings[0], readings[-1], len(readings))
+    spectrum = np.fft.rfft((readings - slope) * taper, axis=0)
+    return (bands @ (spectrum.real**2 + spectrum.imag**2)).reshape(-1, 2, 3).mean(2)
+
+
+@functools.lru_cache(16)
+def _bands(n: int, rate: float) -> tuple[Array, Array]:
+    taper = np.hanning(n + 2)[1:-1, None]
+    share = np.fft.rfftfreq(n, 1 / rate) / min(_TOP, rate / 2)
+    bands = 1.0 * ((share >= _EDGES[:-1, None]) & (share < _EDGES[1:, None]))
+    vibration = np.sin(np.pi / 2 * share) ** 4 * (share <= 1)  # motion hardly shows in it
+    bands = np.vstack([np.where(bands.any(1, keepdims=True), bands, vibration), vibration])
+    return taper, bands / bands.sum(1, keepdims=True) / (rate * (taper**2).sum())

@@ -8,6 +8,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.intake.geodesy import Geodesy
+from eqf_ros.intake.repeats import Repeats
 from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.intake.stamps import StampOrder
 from eqf_ros.intake.units import ImuUnits
@@ -29,7 +30,7 @@ class Sensors:
         self._tally = Tally(self.warnings)
         self._imu_order = StampOrder("IMU samples", self._tally)
         self._orders = {s: StampOrder(f"{s.sensor} samples", self._tally, 5.0) for s in AIDING}
-        self._units = ImuUnits(settings, self._tally)
+        self._units, self._repeats = ImuUnits(settings, self._tally), Repeats(self._tally)
         self._geodesy = Geodesy(settings.gnss)
         self._imu_t = math.nan
         self._interval, self._intervals = math.nan, np.empty(0)
@@ -50,7 +51,8 @@ class Sensors:
         return [block for run in runs if (block := self._imu(run)) is not None]
 
     def _imu(self, rows: Array) -> ImuBlock | None:
-        block = self._units.convert(IMU.of(rows))
+        rows = self._repeats.without(rows)
+        block = self._units.convert(IMU.of(rows)) if len(rows) else None
         if block is None:
             return None
         if np.abs(block.gyro).max() > _WILDEST[0] or np.abs(block.accel).max() > _WILDEST[1]:

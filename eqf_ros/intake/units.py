@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
@@ -35,10 +36,13 @@ def typical_size(vectors: Array) -> float:
 
 def accel_unit(accel: Array, gravity: float) -> str | None:
     """Name the unit in which the typical reading is near gravity. None: neither fits."""
-    size = typical_size(accel) / gravity
+    # Vibration lengthens the readings. In their mean over a few, gravity is all that is left.
+    sizes = np.linalg.norm(uniform_filter1d(accel.clip(-1e6, 1e6), _FEWEST_SAMPLES, axis=0), axis=1)
+    least, size = np.percentile(sizes, [10, 50]) / gravity
     if 0.4 < size < 5:
         return "m/s2"
-    return "g" if 0.75 < size * STANDARD_GRAVITY < 2.5 else None
+    # Motion alone, without gravity, may be about 1 m/s² too. But it often comes near zero.
+    return "g" if 0.75 < size * STANDARD_GRAVITY < 2.5 and least * STANDARD_GRAVITY > 0.6 else None
 
 
 def gyro_unit(window: ImuBlock, gravity: float) -> str | None:

@@ -16,7 +16,11 @@ from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 
 Row = dict[str, float]
-_AXES = {"intrinsics": ("fx", "fy", "cx", "cy"), "dip_declination": ("dip", "declination")}
+_AXES = {
+    "intrinsics": ("fx", "fy", "cx", "cy"),
+    "distortion": ("k1", "k2"),
+    "dip_declination": ("dip", "declination"),
+}
 
 
 @functools.cache
@@ -84,7 +88,7 @@ def calibrated(settings: Settings, row: Mapping[str, float]) -> Settings:
         found = [row.get(column, math.nan) for column in columns(name, unit, size)]
         return None if math.isnan(found[0]) else np.array(found)
 
-    values = {}
+    values: dict[str, Any] = {}
     if (rotation := value("camera_rotation", "rad", 3)) is not None:
         T_imu_cam = np.eye(4)
         T_imu_cam[:3, :3], T_imu_cam[:3, 3] = so3.exp(rotation), value("camera_position", "m", 3)
@@ -92,4 +96,8 @@ def calibrated(settings: Settings, row: Mapping[str, float]) -> Settings:
         values["camera.time_offset"] = value("time_offset", "s", 1)[0]
     if (intrinsics := value("intrinsics", "px", 4)) is not None:
         values["camera.intrinsics"] = intrinsics
+    if (radial := value("distortion", "1", 2)) is not None:
+        values["camera.distortion"] = [*radial, *settings.camera.distortion[2:]]
+    if (readout := value("readout", "s", 1)) is not None:
+        values["camera.readout"] = readout[0]
     return with_values(settings, values)

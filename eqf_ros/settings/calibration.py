@@ -106,6 +106,7 @@ def write_kalibr(settings: Settings, path: str | Path) -> None:
             "distortion_coeffs": list(camera.distortion[:count]),
             "resolution": [int(side) for side in camera.resolution],
             "timeshift_cam_imu": camera.time_offset,
+            **({"line_delay": camera.readout / camera.resolution[1]} if camera.readout else {}),
         }
         if camera.T_imu_cam:
             T_imu_cam = np.reshape(camera.T_imu_cam, (4, 4))
@@ -151,6 +152,8 @@ def _camera(section: Mapping[Any, Any]) -> dict[str, Any]:
         values["camera.T_imu_cam"] = poses[0].ravel().tolist()
     if "timeshift_cam_imu" in section:
         values["camera.time_offset"] = section["timeshift_cam_imu"]
+    if section.get("line_delay") and "camera.resolution" in values:
+        values["camera.readout"] = float(section["line_delay"]) * values["camera.resolution"][1]
     if section.get("rostopic"):
         values["input.image_topic"] = section["rostopic"]
     return values

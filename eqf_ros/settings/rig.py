@@ -38,3 +38,9 @@ class CameraSettings:
         (), "Pose of the camera in the IMU frame: a row-major 4x4 matrix, m.", lengths=(0, 16)
     )
     time_offset: float = setting(0.0, "t_imu = t_cam + time_offset, s.")
+    readout: float = setting(
+        0.0,
+        "Time from the first row's exposure to the last one's, s. 0 for a global shutter.",
+        low=-0.2,
+        high=0.2,
+    )

@@ -14,7 +14,7 @@ class FrontEndSettings:
     grid: int = setting(5, "Cells along each side of the detection grid.", low=1, high=32)
     spacing: float = setting(14.0, "Least distance between new features, px.", low=2, high=200)
     equalise: bool = setting(True, "Equalise the histogram for detection and optical flow.")
-    ransac_threshold: float = setting(1.0, "Largest distance from the epipolar line, px.", low=0.01)
+    ransac_threshold: float = setting(2.0, "Largest distance from the epipolar line, px.", low=0.01)
     mask: str = setting("", "Image file of the camera's size. Black parts are not tracked.")
 
 
@@ -29,7 +29,7 @@ class MsceqfSettings:
     )
     tracks_per_update: int = setting(40, "Most tracks in one update.", low=1, high=2000)
     pixel_noise: float = setting(
-        0.5, "Least noise of a tracked point, px. More is assumed if the tracks show it.", low=0.01
+        0.1, "Least noise of any tracked point, px. Each track's own is learned.", low=0.01
     )
     parametrisation: str = setting(
         "inverse-depth",
@@ -51,7 +51,22 @@ class MsceqfSettings:
         0.01, "Uncertainty of the position in camera.T_imu_cam, m.", low=0, high=10
     )
     intrinsics_sigma: float = setting(
-        0.0, "Uncertainty of each of camera.intrinsics, px; 0 holds them fixed.", low=0, high=1000
+        2.0, "Uncertainty of each of camera.intrinsics, px; 0 holds them fixed.", low=0, high=1000
+    )
+    distortion_sigma: float = setting(
+        1.0,
+        "Uncertainty of k1 and of k2, as px over the image; 0 holds them fixed.",
+        low=0,
+        high=1000,
+    )
+    readout_sigma: float = setting(
+        0.01, "Uncertainty of camera.readout, s; 0 holds it fixed.", low=0, high=0.1
+    )
+    scale_sigma: float = setting(
+        0.01,
+        "Uncertainty of the accelerometer's scale, as a share. One camera's path shares it.",
+        low=0,
+        high=1,
     )
     time_offset_sigma: float = setting(
         0.02, "Uncertainty of camera.time_offset, s; 0 holds it fixed.", low=0, high=0.2

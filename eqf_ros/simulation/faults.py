@@ -35,6 +35,17 @@ def darkness(start: float, end: float) -> Fault:
     )
 
 
+def frozen(start: float) -> Fault:
+    """From then on, the same features arrive under ever new stamps."""
+    held: list[Tracks] = []
+
+    def repeat(tracks: Tracks) -> Tracks:
+        held[:] = held or [tracks]
+        return replace(held[0], t=tracks.t)
+
+    return during(Tracks, start, np.inf, repeat)
+
+
 def shift(start: float, end: float, offset: tuple[float, float, float]) -> Fault:
     """The fixes are off by `offset`, in m. A short shift is a glitch."""
     return during(LocalFix, start, end, lambda fix: replace(fix, position=fix.position + offset))

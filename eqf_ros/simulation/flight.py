@@ -16,12 +16,13 @@ from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, Tracks
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
 from eqf_ros.settings.rig import CameraSettings, ImuSettings
 from eqf_ros.settings.schema import entries
 from eqf_ros.simulation.imu import imu_errors
 from eqf_ros.simulation.paths import ROOM, Path, Triple
 from eqf_ros.simulation.room import Room
+from eqf_ros.simulation.tracks import Clutter, Scene
 from eqf_ros.vision.camera import Camera
 
 DATUM = np.array([46.6, 14.3, 450.0])
@@ -35,7 +36,6 @@ FORWARD_CAMERA = CameraSettings(
 )
 _CENTRE = np.array([0.0, 0.0, -6.389e6])  # of the Earth's curvature towards the east of DATUM
 _STEP = 2e-3  # s, of the numerical derivatives
-_TRACK_LIFE = 3.0  # s on average, if the point stays in view
 _MAGNETOMETER_NOISE = 0.5e-6  # T
 
 
@@ -50,13 +50,16 @@ class Flight:
     imu_rate: float = 200.0
     imu: ImuSettings = field(default_factory=ImuSettings)
     bias_sigma: tuple[float, float] = (0.003, 0.1)  # rad/s and m/s²
-    vibration: float = 0.0  # m/s²
+    accel_scale: float = 1.0  # by which the accelerometer's readings are too large
+    vibration: float = 0.0  # m/s² of the rotors' tones
+    shaking: float = 0.0  # m/s²/√Hz of broadband vibration, which the calibration does not state
     camera_rate: float = 20.0
     camera: CameraSettings = FORWARD_CAMERA
     images: bool = False  # rendered images in place of tracks
     features: int = 100
     pixel_noise: float = 0.5
     scenery: tuple[float, float] = (3.0, 8.0)  # m at which the points of new tracks lie
+    clutter: Clutter = field(default_factory=Clutter)
     gnss_rate: float = 0.0
     gnss_sigma: float = 0.3  # m
     velocity_sigma: Triple = (0.1, 0.1, 0.1)  # m/s; NaN: not measured
@@ -102,7 +105,10 @@ class Flight:
     def errors(self) -> tuple[Array, Array]:
         """Return the IMU's biases (n, 6) and its whole errors (n, 6)."""
         t, sigma = self._times(self.imu_rate), np.array(self.bias_sigma)
-        return imu_errors(t, self.imu, sigma, self.vibration, self._rng(0))
+        bias, errors = imu_errors(t, self.imu, sigma, self.vibration, self._rng(0), self.shaking)
+        if self.accel_scale != 1:
+            errors[:, 3:] += (self.accel_scale - 1) * self.ideal_imu()[:, 3:]
+        return bias, errors
 
     def _rng(self, sensor: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, sensor])
@@ -141,10 +147,15 @@ class Flight:
 
     def _camera_stream(self) -> CameraStream:
         t, camera = self._times(self.camera_rate), Camera.from_settings(self.camera)
-        T_world_cam = se3.pose(*self._pose(t)[:2]) @ np.reshape(self.camera.T_imu_cam, (4, 4))
+        T_imu_cam, rows = np.reshape(self.camera.T_imu_cam, (4, 4)), np.array([-0.5, 0, 0.5])
+        poses = [se3.pose(*self._pose(t + d)[:2]) @ T_imu_cam for d in rows * self.camera.readout]
         stamps = self.epoch + t - self.camera.time_offset
         if not self.images:
-            return CameraStream.of_tracks(list(self._tracks(camera, stamps, T_world_cam)))
+            scene = Scene(camera, self.features, self.scenery, self.clutter, self._rng(3))
+            frames = zip(stamps.tolist(), np.swapaxes(poses, 0, 1), strict=True)
+            dt, noise = 1 / self.camera_rate, self.pixel_noise
+            return CameraStream.of_tracks([scene.tracks(t, dt, T, noise) for t, T in frames])
+        T_world_cam = poses[1]  # rendered images have a global shutter
         eyes = T_world_cam[:, :3, 3]
         margin = max(self.scenery[0], 0.25 * float(np.ptp(eyes, axis=0).max()))
         low, high = eyes.min(0) - margin * np.array([1, 1, 0.5]), eyes.max(0) + margin
@@ -155,18 +166,3 @@ class Flight:
                 yield Frame(float(stamps[i]), functools.partial(room.render, T_world_cam[i], i))
 
         return CameraStream(stamps, read)
-
-    def _tracks(self, camera: Camera, stamps: Array, T_world_cam: Array) -> Iterator[Tracks]:
-        """Each lost track is replaced by a new point, somewhere in view."""
-        rng, n = self._rng(3), self.features
-        points, ids, lost = np.zeros((n, 3)), np.zeros(n, np.int64), np.ones(n, bool)
-        for t, T in zip(stamps.tolist(), T_world_cam, strict=True):
-            R, eye, count = T[:3, :3], T[:3, 3], ids.max()
-            lost |= ~camera.sees((points - eye) @ R)
-            rays = camera.bearings(rng.random((lost.sum(), 2)) * (camera.width, camera.height))
-            points[lost] = eye + rng.uniform(*self.scenery, (len(rays), 1)) * rays @ R.T
-            ids[lost] = count + 1 + np.arange(len(rays))
-            order = np.argsort(ids)
-            uv = rng.normal(camera.project((points[order] - eye) @ R), self.pixel_noise)
-            yield Tracks(t, ids[order], uv)
-            lost = rng.random(n) < 1 / (_TRACK_LIFE * self.camera_rate)

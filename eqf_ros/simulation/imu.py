@@ -13,12 +13,17 @@ _SHAKE = np.repeat([0.03, 1.0], 3)  # rad/s and m/s² per unit of vibration
 
 
 def imu_errors(
-    t: Array, noise: ImuSettings, bias_sigma: Array, vibration: float, rng: np.random.Generator
+    t: Array,
+    noise: ImuSettings,
+    bias_sigma: Array,
+    vibration: float,
+    rng: np.random.Generator,
+    shaking: float = 0.0,
 ) -> tuple[Array, Array]:
     """Return the biases (n, 6) at the evenly spaced times `t`, and the whole errors (n, 6).
 
     `bias_sigma` (2,) is for the gyro's and the accelerometer's first bias. `vibration` is the
-    amplitude of the rotors' shaking, in m/s².
+    amplitude of the rotors' shaking, in m/s², and `shaking` the density of what is broadband.
     """
     white, walk = np.split(densities(noise), 2)
     root_dt = np.sqrt(t[1] - t[0])
@@ -26,4 +31,6 @@ def imu_errors(
         0, walk * root_dt, (len(t), 6)
     ).cumsum(0)
     shake = vibration * _SHAKE * np.sin(2 * np.pi * (np.outer(t, _ROTORS) + rng.random(6)))
-    return bias, bias + shake + rng.normal(0, white / root_dt, bias.shape)
+    return bias, bias + shake + rng.normal(
+        0, np.hypot(white, shaking * _SHAKE) / root_dt, bias.shape
+    )

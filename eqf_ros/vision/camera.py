@@ -31,12 +31,16 @@ class Camera:
         self.width, self.height = resolution
         self.intrinsics = np.array(intrinsics, float)  # fx, fy, cx, cy
         self.fisheye = model == "equidistant"
-        k = [float(value) for value in distortion]
+        self.distortion = np.array(distortion, float)
+        self._tabulate()
+
+    def _tabulate(self) -> None:
+        k = self.distortion.tolist()
         self._radial = k[:4] if self.fisheye else k[:2] + k[4:]
         self._tangential = 0j if self.fisheye else complex(k[3], k[2])
 
         # The lens is inverted through a table, up to where its polynomial folds back.
-        radius = np.linspace(0.0, _WIDEST[model], _TABLE_SIZE)
+        radius = np.linspace(0.0, _WIDEST["equidistant" if self.fisheye else "radtan"], _TABLE_SIZE)
         gain = self._gain(radius**2)
         folds = np.flatnonzero(np.diff(radius * gain) <= 0)
         end = max(folds[0], 2) if len(folds) else _TABLE_SIZE
@@ -56,10 +60,19 @@ class Camera:
             np.array(settings.distortion),
         )
 
-    def with_intrinsics(self, intrinsics: Array) -> Camera:
-        """Return the same lens with other fx, fy, cx, cy."""
+    def refined(self, intrinsics: Array, radial: Array) -> Camera:
+        """Return the camera with other fx, fy, cx, cy, and other k1 and k2."""
         camera = copy.copy(self)
         camera.intrinsics = intrinsics
+        if (radial != self.distortion[:2]).any():
+            camera.distortion = np.concatenate([radial, self.distortion[2:]])
+            camera._tabulate()
+        return camera
+
+    def reduced(self, factor: int) -> Camera:
+        """Return the camera of an image that has every so many pixels of this one's."""
+        camera = self.refined(self.intrinsics / factor, self.distortion[:2])
+        camera.width, camera.height = -(-self.width // factor), -(-self.height // factor)
         return camera
 
     @property
@@ -69,21 +82,13 @@ class Camera:
 
     def project(self, points: Array) -> Array:
         """Return the pixels (..., 2) of points or directions (..., 3)."""
-        z, depth = _complex(points[..., :2]), points[..., 2]
-        if self.fisheye:
-            across = np.maximum(np.abs(z), 1e-300)
-            z = z * (np.arctan2(across, depth) / across)
-        else:
-            z = z / np.maximum(depth, 1e-9)
+        z = self._ideal(points)
         z = z * self._gain(z.real**2 + z.imag**2) + self._decentring(z)
         return _pairs(z) * self.intrinsics[:2] + self.intrinsics[2:]
 
     def bearings(self, uv: Array) -> Array:
         """Return the unit rays (..., 3) of pixels (..., 2)."""
-        bent = _complex((uv - self.intrinsics[2:]) / self.intrinsics[:2])
-        z = self._unbent(bent)
-        for _ in range(2 if self._tangential else 0):
-            z = self._unbent(bent - self._decentring(z))
+        z = self._straightened(uv)
         radius = np.maximum(np.abs(z), 1e-300)
         angle = radius if self.fisheye else np.arctan(radius)
         rays = np.empty((*uv.shape[:-1], 3))
@@ -96,11 +101,31 @@ class Camera:
         J = (uv[..., 1:, :] - uv[..., :1, :]).swapaxes(-1, -2) / _STEP
         return J - (J @ rays[..., None]) * rays[..., None, :]  # exactly nothing along the ray
 
+    def radial_jacobian(self, uv: Array) -> Array:
+        """Return the derivative (..., 2, 2) of pixels (..., 2) by k1 and k2, for fixed rays."""
+        z = self._straightened(uv)
+        squared = (z.real**2 + z.imag**2)[..., None]
+        by_k1 = _pairs(z) * self.intrinsics[:2] * squared
+        return np.stack([by_k1, by_k1 * squared], -1)
+
+    def radial_reach(self) -> Array:
+        """Return by how many px (2,) a unit of k1 and of k2 moves the image: root mean square."""
+        grid = np.stack(np.meshgrid(*[np.linspace(0.05, 0.95, 5)] * 2), -1)
+        J = self.radial_jacobian(grid * (self.width, self.height))
+        return np.sqrt((J * J).sum(2).mean((0, 1)))
+
     def sees(self, points: Array) -> Array:
         """Return which points (..., 3) fall inside the image."""
         ahead = points[..., 2] > np.cos(self._widest_angle) * np.linalg.norm(points, axis=-1)
         uv = self.project(points)
         return ahead & ((uv >= 0) & (uv <= [self.width - 1, self.height - 1])).all(-1)
+
+    def _ideal(self, points: Array) -> Array:
+        z, depth = _complex(points[..., :2]), points[..., 2]
+        if not self.fisheye:
+            return z / np.maximum(depth, 1e-9)
+        across = np.maximum(np.abs(z), 1e-300)
+        return z * (np.arctan2(across, depth) / across)
 
     def _gain(self, radius_squared: Array) -> Array:
         total = self._radial[-1] * radius_squared
@@ -111,6 +136,13 @@ class Camera:
     def _decentring(self, z: Array) -> Array | float:
         p = self._tangential
         return z * (2 * p * z.conj() + p.conjugate() * z) if p else 0.0
+
+    def _straightened(self, uv: Array) -> Array:
+        bent = _complex((uv - self.intrinsics[2:]) / self.intrinsics[:2])
+        z = self._unbent(bent)
+        for _ in range(2 if self._tangential else 0):
+            z = self._unbent(bent - self._decentring(z))
+        return z
 
     def _unbent(self, z: Array) -> Array:
         return z * np.interp(np.abs(z), self._bent, self._shrink)

@@ -17,6 +17,7 @@ from eqf_ros.vision.detector import Detector, refine_corners
 from eqf_ros.vision.patches import RADIUS, Patches
 from eqf_ros.vision.ransac import epipolar_inliers
 
+_WORKING_SIDE = 320  # px; an image is halved for as long as its shorter side keeps this
 _FLOW_WINDOW = (12, 12)
 _FLOW_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
 _LOST_CORRELATION = 0.8
@@ -35,10 +36,14 @@ class FrontEnd:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._calibration = settings.frontend, settings.camera
-        self._camera = camera = Camera.from_settings(settings.camera)
+        camera = Camera.from_settings(settings.camera)
+        mask = _mask(settings.frontend.mask, camera)
+        self._halvings = max(int(np.log2(min(camera.width, camera.height) / _WORKING_SIDE)), 0)
+        self._shrink = shrink = 2**self._halvings
+        self._camera = camera = camera.reduced(shrink)
         self._reduction = 2 if min(camera.width, camera.height) >= 360 else 1
         self._levels = max(int(np.log2(min(camera.width, camera.height) / self._reduction / 24)), 1)
-        self._allowed = _allowed_pixels(settings.frontend.mask, camera)
+        self._allowed = _allowed_pixels(mask[::shrink, ::shrink].copy())
         small = np.ascontiguousarray(self._allowed[:: self._reduction, :: self._reduction])
         self._detector = Detector(settings.frontend, small, self._reduction)
         self._rng = np.random.default_rng(0)
@@ -52,6 +57,8 @@ class FrontEnd:
         """Return the features in `image`. A step back in time starts all tracks afresh."""
         pixels = image.pixels
         check_image_size(pixels, self._calibration)
+        for _ in range(self._halvings):
+            pixels = cv2.pyrDown(pixels)
         small = cv2.pyrDown(pixels) if self._reduction == 2 else pixels
         small = cv2.equalizeHist(small) if self._settings.equalise else small.copy()
         if len(self._ids) and image.t > self._t:
@@ -60,7 +67,7 @@ class FrontEnd:
             self._keep(np.zeros(len(self._ids), bool))
         self._replenish(small, pixels)
         self._small, self._t = small, image.t
-        return Tracks(image.t, self._ids, self._patches.uv.copy())
+        return Tracks(image.t, self._ids, self._patches.uv * self._shrink)
 
     def _follow(self, small: Array, full: Array, dt: float) -> None:
         patches = self._patches
@@ -94,7 +101,7 @@ class FrontEnd:
         stale = (correlation < _STALE_CORRELATION) | (patches.stretch() > _STALE_STRETCH)
         stale &= good
         if stale.sum() >= _RENEWED_TOGETHER:
-            patches.renew(full, np.flatnonzero(stale))
+            good[stale] = patches.renew(full, np.flatnonzero(stale))
         if not good.all():
             self._keep(good)
 
@@ -127,8 +134,7 @@ class FrontEnd:
         return self._allowed[y.astype(int), x.astype(int)] > 0
 
 
-def _allowed_pixels(mask_file: str, camera: Camera) -> Array:
-    """Return a uint8 image that is 255 where a whole patch fits inside the image and the mask."""
+def _mask(mask_file: str, camera: Camera) -> Array:
     mask = np.full((camera.height, camera.width), 255, np.uint8)
     if mask_file:
         path = Path(mask_file).expanduser()
@@ -141,5 +147,10 @@ def _allowed_pixels(mask_file: str, camera: Camera) -> Array:
                 f"but the camera is {camera.width}x{camera.height}"
             )
         mask[given == 0] = 0
+    return mask
+
+
+def _allowed_pixels(mask: Array) -> Array:
+    """Return a uint8 image that is 255 where a whole patch fits inside the image and the mask."""
     mask[[0, -1]] = mask[:, [0, -1]] = 0
     return cv2.erode(mask, np.ones((2 * RADIUS + 1,) * 2, np.uint8))

@@ -16,7 +16,8 @@ from eqf_ros.arrays import Array
 RADIUS = 7
 _SIDE = 2 * RADIUS + 1
 _STEPS = 2
-_FAINTEST = 2.0  # mean squared gradient in the weaker direction, (grey levels / px)²
+_FAINTEST = 1.5  # mean squared gradient in the weaker direction, (grey levels / px)²
+_EDGE = 0.04  # share of it in the weaker direction, below which a point slides along an edge
 _ROUGHEST = 0.65  # squared gradient per variance; pure noise has 1
 _STIFFNESS = 0.02  # holds back the parts of the warp that the patch says little about
 
@@ -57,9 +58,10 @@ class Patches:
         self._count = rows.stop
         return textured
 
-    def renew(self, image: Array, rows: Array) -> None:
-        """Cut the patches of `rows` again, where they now are."""
-        self._warps[rows], self._probes[rows], _ = _cut(image, self.uv[rows])
+    def renew(self, image: Array, rows: Array) -> Array:
+        """Cut the patches of `rows` again, where they now are. Return which still have texture."""
+        self._warps[rows], self._probes[rows], textured = _cut(image, self.uv[rows])
+        return textured
 
     def keep(self, kept: Array) -> Array:
         """Drop the features where `kept` (n,) is false. Return each new row's old row."""
@@ -113,7 +115,7 @@ def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
     smooth = xx + yy < _ROUGHEST * contrast[:, 0, 0] ** 2
     solver = np.linalg.inv(H + (xx + yy + 1e-3)[:, None, None] / 2 * _DAMPING) * contrast
     probes = np.concatenate([solver.astype(np.float32) @ slopes, patch], 1)
-    return warps, probes, (weaker > _FAINTEST * _SIDE**2) & smooth
+    return warps, probes, (weaker > np.maximum(_FAINTEST * _SIDE**2, _EDGE * (xx + yy))) & smooth
 
 
 def _sample(image: Array, warps: Array, grid: Array) -> Array:

@@ -7,6 +7,8 @@ from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.intake.imu_noise import ImuNoise, densities
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import ImuSettings
+from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
 
 
 def ramp(t):
@@ -31,13 +33,48 @@ def test_the_buffer_is_bounded():
     assert 100 < len(buffer) < 210
 
 
-def test_vibration_counts_as_noise_and_smooth_motion_does_not():
-    t, configured = np.arange(200) / 200, densities(ImuSettings())
-    assert_allclose(ImuNoise(ImuSettings()).measure(ramp(t)), configured)
-    shaking = np.random.default_rng(0).normal(0, 1.0, (200, 3))
-    measured = ImuNoise(ImuSettings()).measure(ImuBlock(t, 0 * shaking, shaking))
-    assert measured[3] == pytest.approx(0.25 / np.sqrt(200), rel=0.15)
-    assert measured[0] == configured[0]
+def measured(t, accel, **stated):
+    """Return the accelerometer's noise density that is taken, and the warnings."""
+    buffer, warnings = ImuBuffer(5.0), []
+    noise = ImuNoise(Settings(imu=ImuSettings(**stated)), buffer, Tally(warnings))
+    for rows in np.array_split(np.arange(len(t)), 100):
+        buffer.append(ImuBlock(t[rows], 0 * accel[rows], accel[rows]))
+        noise.measure()
+    assert noise.densities[0] == densities(ImuSettings())[0]
+    return noise.densities[3], " ".join(warnings)
+
+
+TIMES = np.arange(1000) / 200
+WHITE = np.random.default_rng(0).normal(0, np.sqrt(200), (1000, 3))  # of density 1
+
+
+def test_broadband_vibration_is_noise_and_smooth_motion_is_not():
+    assert measured(TIMES, ramp(TIMES).accel + np.sin(3 * TIMES)[:, None]) == (
+        pytest.approx(0.002),
+        "",
+    )
+    density, warning = measured(TIMES, 0.1 * WHITE)
+    assert density == pytest.approx(0.1, rel=0.15) and "strong vibration" in warning
+
+
+def test_a_rotors_tone_counts_little():
+    tone = 1.4 * np.sin(2 * np.pi * 80 * TIMES)[:, None]
+    assert measured(TIMES, tone + 0.002 * WHITE)[0] < measured(TIMES, WHITE / 200**0.5)[0] / 4
+
+
+def test_the_noise_does_not_depend_on_the_rate():
+    t = np.arange(4995) / 1000
+    fast = np.column_stack([np.interp(t, TIMES, axis) for axis in 0.05 * WHITE.T])
+    assert measured(t, fast)[0] == pytest.approx(measured(TIMES, 0.05 * WHITE)[0], rel=0.2)
+
+
+def test_a_stated_noise_far_above_the_samples_is_overruled_and_named():
+    assert measured(TIMES, 0.002 * WHITE, accelerometer_noise_density=0.01) == (
+        pytest.approx(0.01, rel=0.01),
+        "",
+    )
+    density, warning = measured(TIMES, 0.002 * WHITE, accelerometer_noise_density=0.2)
+    assert density < 0.025 and "too high: imu.accelerometer_noise_density is 0.2" in warning
 
 
 def still_times(noise, speed):

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from eqf_ros import EqfError, GnssFix, ImuBlock, MagBlock, Sensors, Settings
+from eqf_ros.intake.units import decide_units
 from eqf_ros.simulation.flight import Flight
 from eqf_ros.simulation.paths import FIELD
+from eqf_ros.tally import Tally
 
 IMU = Flight(replace(FIELD, rest=-3), 12, epoch=100, camera_rate=0).recording().imu
 ROWS = np.column_stack([IMU.t, IMU.gyro, IMU.accel])
@@ -103,3 +105,26 @@ def test_magnetometer_samples_with_nan_axes_are_dropped():
     field[5, 2] = np.nan
     (block,) = sensors.push(MagBlock(np.arange(1, 9) / 50, field))
     assert len(block.t) == 7 and "NaN" in sensors.warnings[0]
+
+
+def test_repeated_readings_are_dropped_but_an_ideal_rest_is_not():
+    t, readings = np.arange(700) / 200, np.random.default_rng(0).normal(0, 0.1, (700, 6))
+
+    def kept(rows):
+        sensors = Sensors(Settings())
+        blocks = [
+            ImuBlock(t[i : i + 10], rows[i : i + 10, :3], rows[i : i + 10, 3:] + [0, 0, 9.8])
+            for i in range(0, 700, 10)
+        ]
+        return np.concatenate([b.t for raw in blocks for b in sensors.push(raw)]), sensors.warnings
+
+    times, warnings = kept(readings[np.arange(700) // 7 * 7])
+    assert times[-50:] == pytest.approx(t[::7][-50:]) and "only repeat" in " ".join(warnings)
+    assert len(kept(0 * readings)[0]) == len(kept(readings)[0]) == 700
+
+
+def test_motion_without_gravity_is_not_taken_for_readings_in_g():
+    t = np.arange(4000) / 200
+    motion = 0.9 * np.sin(np.outer(t, [1.0, 1.7, 2.3])) * (t > 4)[:, None]
+    with pytest.raises(EqfError, match="gravity has not been removed"):
+        decide_units(ImuBlock(t, 0 * motion, motion), Settings(), Tally([]))

@@ -5,13 +5,14 @@ written out here from the Lie groups alone, at estimates far from the identity.
 """
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
-from eqf_ros.filters.camera.constraints import Constraints
+from eqf_ros.filters.camera.constraints import Constraints, Linearised
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.triangulation import Points, Views, triangulate
 from eqf_ros.filters.camera.zero_velocity import zero_velocity
@@ -26,6 +27,7 @@ from eqf_ros.settings.schema import with_values
 
 G = 9.81
 CLONES, LANDMARKS = 4, 2
+CORE, STILL = 29, np.zeros((3, 3))
 K0 = np.array([450.0, 440.0, 370.0, 250.0])
 
 
@@ -49,12 +51,13 @@ def build(rng, **changes):
     state = InertialState(so3.exp(rng.normal(size=3)), v, 2 * p, 0.2 * rng.normal(size=6))
     eqf = EqF(SemiDirectBias(state, np.zeros(12), G), 1e-4 * np.eye(15))
     msceqf = Msceqf(eqf, with_values(Settings(), values | changes))
-    eqf.correct(0.05 * rng.normal(size=len(eqf.covariance)))
+    delta = 0.05 * rng.normal(size=len(eqf.covariance))
+    delta[CORE - 3 : CORE] *= [0.2, 0.05, 0.0]  # k1, k2 and the readout
+    eqf.correct(delta)
     state = eqf.navigation.state
     E = msceqf.rig.pose.in_world(state)
-    msceqf.clones.T_world_cam = E @ se3.exp(0.1 * rng.normal(size=(CLONES, 6)))
+    msceqf.window.clones.T_world_cam = E @ se3.exp(0.1 * rng.normal(size=(CLONES, 6)))
     msceqf.landmarks.place(np.arange(LANDMARKS), np.arange(LANDMARKS), ahead(rng, E, 2))
-    msceqf.landmarks._drift[:] = 0
     return eqf, msceqf
 
 
@@ -90,7 +93,9 @@ def error(true, estimate):
             se3.log(E @ se3.inverse(E0)),
             [a.rig.offset.seconds - b.rig.offset.seconds],
             intrinsic.log(L @ intrinsic.inverse(L0)),
-            se3.log(a.clones.T_world_cam @ se3.inverse(b.clones.T_world_cam)).ravel(),
+            a.rig.radial.values - b.rig.radial.values,
+            a.rig.readout.values - b.rig.readout.values,
+            se3.log(a.window.clones.T_world_cam @ se3.inverse(b.window.clones.T_world_cam)).ravel(),
             np.column_stack([turn[:, :2], -np.log(distance)]).ravel(),
         ]
     )
@@ -127,7 +132,7 @@ def unobservable(eqf, msceqf):
     N = np.zeros((len(eqf.covariance), 4))
     N[[2, 6, 7, 8]] = np.eye(4)
     N[msceqf.rig.pose.at][2:] = np.eye(4)
-    N[msceqf.clones.at] = np.tile(N[msceqf.rig.pose.at], (CLONES, 1))
+    N[msceqf.window.clones.at] = np.tile(N[msceqf.rig.pose.at], (CLONES, 1))
     return N
 
 
@@ -148,11 +153,13 @@ def test_chart_is_the_derivative_by_the_physical_error(rng):
         )
         S = rig.pose.T_imu_cam
         rig.pose.T_imu_cam = se3.pose(so3.exp(d[15:18]) @ S[:3, :3], S[:3, 3] + d[18:21])
-        rig.offset.seconds += d[21]
-        rig.intrinsics.camera = rig.camera.with_intrinsics(rig.camera.intrinsics + d[22:])
-        return error(true, pair)[:26]
+        rig.offset.values += d[21]
+        rig.intrinsics.entries = rig.intrinsics.entries + d[22:26]
+        rig.radial.values += d[26:28]
+        rig.readout.values += d[28]
+        return error(true, pair)[:CORE]
 
-    assert_allclose(pair[0].chart(), derivative(eps, 26), atol=1e-7)
+    assert_allclose(pair[0].chart(), derivative(eps, CORE), atol=1e-7)
 
 
 def test_propagation_is_exact_for_constant_readings(rng):
@@ -183,7 +190,7 @@ def test_transition_and_its_unobservable_directions(rng):
 
     Phi = derivative(later, size)
     assert_allclose(end[0].covariance, Phi @ root @ root.T @ Phi.T, atol=2e-3)
-    assert_allclose(copy.deepcopy(pair[0]).advance(imu)[0], Phi[:26, :26], atol=1e-5)
+    assert_allclose(copy.deepcopy(pair[0]).advance(imu)[0], Phi[:CORE, :CORE], atol=1e-5)
 
     N = unobservable(*pair)
     pair[0].covariance = 1e6 * N @ N.T
@@ -264,24 +271,58 @@ def test_zero_velocity_output(rng):
     assert not (dense(output, size) @ unobservable(*pair)).any()
 
 
-def test_landmark_output_with_intrinsics_and_time_offset(rng):
+def moved_on(pair, gyro, seconds):
+    """Return the camera filter after so long a turn at a steady velocity."""
+    eqf, msceqf = copy.deepcopy(pair)
+    s = eqf.navigation.state
+    accel = np.tile(s.R.T @ [0, 0, G] + s.bias[3:], (2, 1))
+    propagate(eqf, ImuBlock(np.array([0, seconds]), np.tile(gyro, (2, 1)), accel))
+    return msceqf
+
+
+def motion_of(msceqf, gyro):
+    imu = ImuBlock(np.array([0, 0.01]), np.tile(gyro, (2, 1)), np.zeros((2, 3)))
+    return msceqf.rig.motion(imu, imu)
+
+
+def rolled(pair, gyro, offset):
+    """Return each landmark's pixel, at the time of its row."""
+    rig = pair[1].rig
+    uv = rig.camera.project(pair[1].landmarks.in_camera())
+    for i in [*range(LANDMARKS)] * 5:
+        late = offset + (uv[i, 1] / 480 - 0.5) * rig.readout.values[0]
+        uv[i] = rig.camera.project(moved_on(pair, gyro, late).landmarks.in_camera())[i]
+    return uv
+
+
+def test_landmark_output_with_the_lens_the_shutter_and_the_time_offset(rng):
     pair, gyro = build(rng), rng.normal(size=3)
-    size = len(pair[0].covariance)
+    size, motion = len(pair[0].covariance), motion_of(pair[1], gyro)
 
     def output(eps):
-        eqf, true = shifted(pair, eps)
-        t = np.array([0, true.rig.offset.seconds - pair[1].rig.offset.seconds])
-        propagate(eqf, ImuBlock(t, np.tile(gyro, (2, 1)), np.zeros((2, 3))))
-        uv = true.rig.camera.project(true.landmarks.in_camera())
-        msceqf, outputs = copy.deepcopy(pair[1]), []
+        true = shifted(pair, eps)
+        uv = rolled(true, gyro, true[1].rig.offset.seconds - pair[1].rig.offset.seconds)
+        msceqf = copy.deepcopy(pair[1])
+        msceqf.window.motions[-1] = motion
         msceqf._table.add(Tracks(0.0, np.arange(LANDMARKS), uv))
-        msceqf._measure_landmarks(msceqf.rig.twist(gyro), outputs)
-        return outputs[0]
+        return msceqf._measure_landmarks(msceqf.rig.twist(motion), 0.0).outputs[0]
 
     C = dense(output(np.zeros(size)), size)
     numerical = derivative(lambda eps: output(eps).residual, size)
-    assert_allclose(C, numerical, atol=1e-4 * np.abs(C).max())  # the lens is inverted by a table
+    assert_allclose(C, numerical, atol=5e-4 * np.abs(C).max())  # the lens is inverted by a table
+    assert np.abs(C[:, pair[1].rig.readout.at]).max() > 10
     assert not (C @ unobservable(*pair)).any()
+
+
+def test_a_rolling_shutter_leaves_no_residual(rng):
+    pair, gyro = build(rng, **{"camera.readout": 0.03}), 2 * rng.normal(size=3)
+    msceqf, uv = pair[1], rolled(pair, gyro, 0.0)
+
+    def miss(motion):
+        rays = msceqf.rig.rays(uv, motion)
+        return np.abs(msceqf.landmarks.bearing_output(np.arange(LANDMARKS), rays)[0]).max()
+
+    assert miss(motion_of(msceqf, gyro)) < 0.02 < 0.3 < miss(STILL)
 
 
 def test_landmark_output_is_third_order(rng):
@@ -290,7 +331,7 @@ def test_landmark_output_is_third_order(rng):
     for size in (0.1, 0.05):
         eps = size * np.array([[0.6, -0.8, 0, 1.0]] * LANDMARKS)
         c = sot3.inverse(sot3.exp(eps) @ msceqf.landmarks.Q)[:, :, 2]
-        rays = msceqf.rig.rays(msceqf.rig.camera.project(c), 1.0)
+        rays = msceqf.rig.rays(msceqf.rig.camera.project(c), STILL)
         residual, C = msceqf.landmarks.bearing_output(slots, rays)
         misses.append(np.linalg.norm(residual - (C @ eps[:, :2, None])[:, :, 0]))
     assert misses[0] / misses[1] == pytest.approx(8, rel=0.1)
@@ -299,49 +340,50 @@ def test_landmark_output_is_third_order(rng):
 @pytest.mark.parametrize("projection", ["plane", "sphere"])
 def test_multi_state_constraint_and_placement(rng, projection):
     pair = eqf, msceqf = build(rng)
-    size, poses = len(eqf.covariance), msceqf.clones.T_world_cam
+    size, poses = len(eqf.covariance), msceqf.window.clones.T_world_cam
     points = ahead(rng, poses[0], 3)
     seen = np.ones((3, CLONES), bool)
     seen[1, 0] = False
-    columns = np.r_[msceqf.clones.columns, msceqf.rig.lens_columns]
+    columns = np.r_[msceqf.window.clones.columns, msceqf.rig.lens_columns]
 
     def views(eps):
         true = shifted(pair, eps)[1]
-        uv = true.rig.camera.project(seen_from(true.clones.T_world_cam, points))
-        return Views(poses, msceqf.rig.rays(uv, 0.01), seen, projection)
+        uv = true.rig.camera.project(seen_from(true.window.clones.T_world_cam, points))
+        return Views(poses, msceqf.rig.rays(uv, STILL), seen, projection)
+
+    def constrained(eps):
+        tracks = Linearised(views(eps), found, msceqf.rig, 5.0, 0.0)
+        whitening = (100 * np.eye(CLONES) - 40 * np.eye(CLONES, k=1)) * seen[:, :, None]
+        return Constraints(tracks, whitening)
 
     exact = views(np.zeros(size))
     found = triangulate(exact, "refined", "inverse-depth")
-    constraints = Constraints(exact, found, 5.0)
+    constraints = constrained(np.zeros(size))
     everything = np.arange(3)
     assert_allclose(constraints.positions(everything), points, atol=1e-6)
 
-    numerical = derivative(
-        lambda eps: Constraints(views(eps), found, 5.0).rows[:, :, -1].ravel(), size
-    )
+    numerical = derivative(lambda eps: constrained(eps).rows[:, :, -1].ravel(), size)
     C = constraints.rows[:, :, :-1].reshape(-1, len(columns))
     assert_allclose(C, numerical[:, columns], atol=3e-4 * np.abs(C).max())
     ranks = np.linalg.matrix_rank(constraints.rows[:, :, :-1], tol=20.0)  # above the weak prior
-    assert ranks.tolist() == constraints.freedom.tolist()
+    assert ranks.tolist() == (2 * seen.sum(1) - 3).tolist()
 
     compressed = constraints.compressed(everything)[1]
     assert_allclose(compressed.T @ compressed, C.T @ C, atol=1e-9 * np.abs(C).max() ** 2)
     assert np.abs(compressed @ unobservable(*pair)[columns]).max() < 1e-8 * np.abs(C).max()
 
     # The true points do not move, so p + D ε must stay where it is.
-    slope = derivative(
-        lambda e: Constraints(views(e), found, 5.0).placement(everything)[0].ravel(), size
-    )
+    slope = derivative(lambda e: constrained(e).placement(everything)[0].ravel(), size)
     D = constraints.placement(everything)[1].reshape(9, -1)
-    assert_allclose(D, -slope[:, columns], atol=1e-4 * np.abs(D).max())
+    assert_allclose(D, -slope[:, columns], atol=3e-4 * np.abs(D).max())  # the table again
 
 
 @pytest.mark.parametrize("projection", ["plane", "sphere"])
 def test_feature_jacobian(rng, projection):
     msceqf = build(rng)[1]
-    poses = msceqf.clones.T_world_cam
+    poses = msceqf.window.clones.T_world_cam
     uv = msceqf.rig.camera.project(seen_from(poses, ahead(rng, poses[0], 1)))
-    views = Views(poses, msceqf.rig.rays(uv + 5, 1.0), np.ones((1, CLONES), bool), projection)
+    views = Views(poses, msceqf.rig.rays(uv + 5, STILL), np.ones((1, CLONES), bool), projection)
     h, s = views.anchor_bearing, np.array([0.3])
 
     def prediction(d):
@@ -350,14 +392,34 @@ def test_feature_jacobian(rng, projection):
     assert_allclose(views.linearise(Points(h, s))[2][0], derivative(prediction, 3), atol=1e-5)
 
 
+def test_an_update_learns_nothing_of_the_scale_at_a_steady_speed():
+    rng = np.random.default_rng(0)
+    state = InertialState(np.eye(3), np.array([0.0, 1.0, 0.0]), np.zeros(3), np.zeros(6))
+    prior = np.diag(np.repeat([1e-3, 1e-3, 1e-3, 1e-4, 0.01], 3) ** 2)
+    prior[4, 4] = 0.2**2
+    eqf = EqF(SemiDirectBias(state, np.repeat([2e-4, 0.02, 1e-5, 1e-3], 3), G), prior)
+    camera = {"resolution": [752, 480], "intrinsics": K0, "T_imu_cam": np.eye(4).ravel()}
+    settings = with_values(Settings(), {f"camera.{key}": value for key, value in camera.items()})
+    msceqf, points = Msceqf(eqf, settings, 10.0), rng.uniform([-5, 0, 8], [5, 6, 14], (60, 3))
+    t = np.arange(21) * 0.005
+    for frame in range(1, 61):
+        noise = rng.normal(size=(21, 6)) * np.repeat([2e-4, 0.02], 3) / 0.005**0.5
+        eqf.propagate(ImuBlock(t, noise[:, :3], noise[:, 3:] + np.array([0, 0, G])))
+        uv = msceqf.rig.camera.project(points - [0, 0.1 * frame, 0]) + rng.normal(0, 0.2, (60, 2))
+        msceqf.update(Tracks(0.1 * frame, np.arange(60), uv), motion_of(msceqf, np.zeros(3)))
+    speed = eqf.navigation.state.v[1]
+    assert 0.75 < speed < 1.3 and eqf.physical_covariance()[4, 4] ** 0.5 > 0.15 * speed
+
+
 def test_a_whole_run_learns_nothing_of_yaw_and_position(rng):
     eqf, msceqf = build(rng)
     msceqf.landmarks.ids[:] = -1
+    eqf.navigation.state = replace(eqf.navigation.state, v=np.array([1.0, 1.5, 0.5]))
     eqf.navigation.densities = np.full(12, 1e-3)
     N = unobservable(eqf, msceqf)
     eqf.covariance += N @ N.T
-    points = ahead(rng, msceqf.rig.pose.in_world(eqf.navigation.state), 20)
-    accepted = 0
+    points = ahead(rng, msceqf.rig.pose.in_world(eqf.navigation.state), 30)
+    accepted = held = 0
     for frame in range(12):
         s = eqf.navigation.state
         rates = np.r_[0.1 * rng.normal(size=3), s.R.T @ [0, 0, G] + rng.normal(size=3)] + s.bias
@@ -365,8 +427,9 @@ def test_a_whole_run_learns_nothing_of_yaw_and_position(rng):
         eqf.propagate(ImuBlock(np.arange(11) * 0.01, rates[:, :3], rates[:, 3:]))
         E = msceqf.rig.pose.in_world(eqf.navigation.state)
         uv = msceqf.rig.camera.project(seen_from(E[None], points))[:, 0]
-        tracks = Tracks(0.1 * frame, np.arange(20), uv + 0.3 * rng.normal(size=uv.shape))
-        accepted += msceqf.update(tracks, rates[0, :3]).accepted
-    assert accepted > 40 and (msceqf.landmarks.ids >= 0).all()
+        tracks = Tracks(0.1 * frame, np.arange(30), uv + 0.3 * rng.normal(size=uv.shape))
+        accepted += msceqf.update(tracks, motion_of(msceqf, rates[0, :3])).accepted
+        held = max(held, len(msceqf.landmarks.held))
+    assert accepted > 40 and held == LANDMARKS
     # The unit variance that was put along N is still all there.
     assert np.linalg.eigvalsh(eqf.covariance - N @ N.T).min() > -1e-8

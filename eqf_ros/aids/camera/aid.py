@@ -6,6 +6,7 @@ import numpy as np
 
 from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.camera.feed import Frames, View
+from eqf_ros.aids.camera.findings import findings
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
@@ -18,11 +19,14 @@ from eqf_ros.samples import FEWEST_TRACKS
 # Motion of a pixel or so passes for rest. Every update of a spell shares that one error, so each
 # allows for a few times as much.
 _UNSEEN_SHIFT = 4.0  # px
+_UNSEEN_TILT = 0.04  # rad, which a gentle acceleration hides
 _PAUSE = 1.5  # s without zero-velocity updates after one was refused
 _REST_SPEED = 0.004  # m/s that vibration alone may give
-_MEMORY = 1.0  # s over which the agreement of the tracks is averaged
+_MEMORY = 0.5  # s over which the agreement of the tracks is averaged
+_TELLING = 2.0  # s between two looks at how far the calibration has moved
+_SOON = 0.006  # s after a frame; for so little of the IMU, no frame waits
+_PROVEN = 0.2**2  # variance of the scale's logarithm
 _SLOW = 0.5  # m/s
-_GYRO = np.repeat([1.0, 0.0, 0.0, 0.0], 3)
 
 
 class CameraAid(Aid):
@@ -48,24 +52,41 @@ class CameraAid(Aid):
 
     def start(self, view: View) -> None:
         settings = self.host.settings
-        self._tuning, self.msceqf = settings.msceqf, Msceqf(self.eqf, settings)
+        self._tuning, self.msceqf = settings.msceqf, Msceqf(self.eqf, settings, view.distance)
         self.eqf.use_curvature = settings.msceqf.curvature_correction
         self.feed.offset = settings.camera.time_offset
-        self._keyframe_t = self._moved_t = -np.inf
+        self._keyframe_t = self._moved_t = self._told_t = -np.inf
         self._tried = self._accepted = 0.0  # fading counts
-        self._features, self._at_rest, self._nis = 0, False, 1.0
+        self._refusals = 0  # updates in a row that refused nearly all tracks
+        self._unseen = np.zeros(2)  # px and px/s that passed for rest
+        # Without rest or a scale at the start, a steady flow may have passed for the gyro's bias.
+        # Only gravity tells the two apart, by and by.
+        self._hover_t = -np.inf if view.still or view.distance else self.host.t
+        self._features, self._at_rest, self._reversed, self._nis = 0, False, False, 1.0
 
     def fuse(self, view: View) -> bool:
         tracks, t = view.tracks, self.host.t
         self._features = len(tracks.ids)
+        if view.stuck is not None:
+            self.msceqf.disown(view.stuck)
+        if view.still:
+            self._unseen = np.array([max(self._unseen[0], view.shift), view.shift / view.still])
         if keyframe := tracks.t - self._keyframe_t >= 0.75 / self._tuning.keyframe_rate:
             fade, self._keyframe_t = np.exp((self._keyframe_t - tracks.t) / _MEMORY), tracks.t
             still = view.still if self._tuning.zero_velocity else 0.0
             self._at_rest = bool(still) and self._rest(tracks.t, still)
-            verdict = self.msceqf.update(tracks, self.host.gyro, self._at_rest)
-            self.feed.offset = self.msceqf.rig.offset.seconds
+            rig, imu, reach = self.msceqf.rig, self.host.imu, self.msceqf.rig.reach()
+            motion = rig.motion(imu.between(t, t - reach), imu.between(t, min(t + reach, imu.end)))
+            verdict = self.msceqf.update(tracks, motion, self._at_rest)
+            age = t - self._hover_t + 1
+            turning = _UNSEEN_TILT * np.array([np.log(age), 1 / age]) if age < np.inf else 0.0
+            self.msceqf.scale.hide(self.msceqf.distance, self._unseen / rig.camera.focal + turning)
+            self.feed.offset, self.feed.reach = rig.offset.seconds, reach * (reach > _SOON)
             self._tried = fade * self._tried + verdict.tried
             self._accepted = fade * self._accepted + verdict.accepted
+            self._reversed = verdict.reversed
+            refused = verdict.tried >= FEWEST_TRACKS + 6 * verdict.accepted
+            self._refusals = (self._refusals + 1) * refused
             self._nis = self._nis if verdict.nis is None else verdict.nis
             if self._at_rest or verdict.ranged >= 2 or self.used_t == -np.inf:
                 self.used_t = t
@@ -73,14 +94,24 @@ class CameraAid(Aid):
         return keyframe
 
     def imu_noise(self) -> Array | None:
-        return self.msceqf.noise.gyro * _GYRO if self.started else None
+        return np.repeat([*self.msceqf.imu_noise.white, 0.0, 0.0], 3) if self.started else None
 
     def points(self) -> Array:
         return self.msceqf.points()
 
     def trouble(self) -> Health | None:
-        agreement = (self._accepted + 10) / (self._tried + 10) if self.started else 1.0
-        if agreement < 0.25:
+        if self.feed.stuck:
+            return Health(State.LOST, "the image does not follow the gyro", self.offers)
+        if not self.started:
+            return None
+        if self._reversed:
+            return Health(
+                State.LOST, "the camera saw the opposite of what the IMU felt", self.offers
+            )
+        agreement = (self._accepted + 10) / (self._tried + 10)
+        # One bad frame is forgiven, unless no motion has borne the sensors out yet.
+        refused = self._refusals >= (1 if self.msceqf.scale.variance > _PROVEN else 2)
+        if agreement < 0.25 or (agreement < 0.55 and refused):
             return Health(State.LOST, "most tracks contradicted the estimate", self.offers)
         if agreement < 0.55:
             return Health(State.DEGRADED, "many tracks contradict the estimate", self.offers)
@@ -88,21 +119,34 @@ class CameraAid(Aid):
 
     def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
         rig = self.msceqf.rig
+        if not self.host.ever_constrained("position"):
+            self.msceqf.scale.widen(covariance, self._tuning.scale_sigma)
         T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
         values = {
             "camera_rotation": Calibrated(so3.log(T_imu_cam[:3, :3]), pose_sigma[:3], "rad"),
             "camera_position": Calibrated(T_imu_cam[:3, 3], pose_sigma[3:], "m"),
             "time_offset": Calibrated(np.array([rig.offset.seconds]), sigma[rig.offset.at], "s"),
         }
-        if rig.learns_intrinsics:
+        if rig.radial in rig.lens:
+            values["distortion"] = Calibrated(rig.radial.values, sigma[rig.radial.at], "1")
+        if rig.readout in rig.lens:
+            values["readout"] = Calibrated(rig.readout.values, sigma[rig.readout.at], "s")
+        if rig.intrinsics in rig.lens:
             values["intrinsics"] = Calibrated(rig.camera.intrinsics, sigma[rig.intrinsics.at], "px")
+        if self.host.t > self._told_t + _TELLING:
+            self._told_t, self.feed.findings = (
+                self.host.t,
+                [*findings(self.host.context.settings, values)],
+            )
         return values
 
     def figures(self) -> dict[str, tuple[float, str]]:
         return {
             "features": (self._features, "1"),
             "landmarks": (len(self.msceqf.landmarks.held), "1"),
-            "pixel_noise": (self.msceqf.noise.pixel, "px"),
+            "pixel_noise": (self.msceqf.tracks.noise.typical, "px"),
+            "gyro_noise": (self.eqf.navigation.densities[0], "rad/s/sqrt(Hz)"),
+            "accel_noise": (self.eqf.navigation.densities[3], "m/s^2/sqrt(Hz)"),
             "at_rest": (float(self._at_rest), "1"),
         }
 
@@ -110,6 +154,8 @@ class CameraAid(Aid):
         """Make a zero-velocity update, unless the IMU has lately felt the vehicle move."""
         if t - self._moved_t < _PAUSE:
             return False
+        if len(self.msceqf.landmarks.held) >= 3:  # they say the same, and know their distance
+            return True
         unseen = _UNSEEN_SHIFT * self.msceqf.distance / self.msceqf.rig.camera.focal / still
         output = zero_velocity(self.eqf.navigation, _REST_SPEED + unseen)
         if self.eqf.update([output], chi_squared_gate) is None:

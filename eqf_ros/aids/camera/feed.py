@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqf_ros.aids.camera.stillness import Stillness
+from eqf_ros.aids.camera.stuck import StuckTracks
 from eqf_ros.aids.feed import MOST_WAITING, Context, Feed
 from eqf_ros.aids.status import Health
+from eqf_ros.arrays import Array
 from eqf_ros.intake.camera_check import CameraCheck
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
 from eqf_ros.samples import ImuBlock, Tracks
@@ -24,6 +26,9 @@ class View:
 
     tracks: Tracks
     still: float = 0.0
+    shift: float = 0.0  # px by which it may have moved in that time
+    distance: float = 0.0  # m of the scenery, if a start has found the scale
+    stuck: Array | None = None  # the ids that were left out, for they do not follow the gyro
 
 
 class Frames(Feed):
@@ -45,13 +50,15 @@ class Frames(Feed):
     def clear(self) -> None:
         camera = self.context.settings.camera
         self.offset = camera.time_offset  # as last estimated
+        self.reach = 0.0  # s after a frame's time that the IMU has to cover
         self._waiting: deque[Tracks] = deque(maxlen=MOST_WAITING)
         self._stillness, self._contradicted = Stillness(), False
+        self._stuck: StuckTracks | None = None
         self._newest = self.taken_t = -np.inf
         passed = self._check and self._check.done and not self._check.finding
         if camera.intrinsics and camera.T_imu_cam and not passed:
             self._check = CameraCheck(self.context.settings)
-        self.complaint = self.warning = self.fault = ""
+        self.complaint = self.warning = self.fault = self.stuck = ""
 
     def push(self, sample: Tracks | ImuBlock) -> None:
         if isinstance(sample, Tracks):
@@ -69,24 +76,32 @@ class Frames(Feed):
                 self._newest = sample.t
                 self._waiting.append(sample)
             full = len(self._waiting) == MOST_WAITING
-            self.complaint = "the IMU is silent, or behind the camera" if full else ""
+            self.complaint = "the IMU is silent, or behind the camera" if full else self.stuck
         if self._check is not None:
             self._check.push(sample)
             self.warning = self._check.finding
             self.fault = self.warning if self._contradicted else ""
 
     def take(self, t: float) -> View | None:
-        while self._waiting and (then := self._waiting[0].t + self.offset) <= t:
+        while self._waiting and (then := self._waiting[0].t + self.offset) + self.reach <= t:
             tracks = self._waiting.popleft()
-            view = View(tracks, self._stillness.push(tracks))
             if then >= self.context.imu.start:
                 self.taken_t = then
-                return view
+                return self._view(tracks, then)
             self.complaint = "the camera's stamps are older than the IMU's"
         return None
 
+    def _view(self, tracks: Tracks, t: float) -> View:
+        self._stuck = self._stuck or StuckTracks(self.context.settings, self.context.imu)
+        tracks, ids = self._stuck.split(tracks, t)
+        self.stuck = self._stuck.finding
+        if self.stuck:
+            self.complaint = self.stuck
+            self.context.tally.add(self.stuck)
+        return View(tracks, self._stillness.push(tracks), self._stillness.shift, stuck=ids)
+
     def offer(self, since: float) -> View | None:
-        self.offset = self.context.settings.camera.time_offset
+        self.offset, self.reach = self.context.settings.camera.time_offset, 0.0
         return self.take(self.context.imu.end)
 
     def time_of(self, taken: View) -> float:

@@ -29,7 +29,7 @@ class Stillness:
     def __init__(self) -> None:
         self._reference: Tracks | None = None
         self._last: Tracks | None = None
-        self._since = 0.0
+        self._since = self.shift = 0.0  # s, and px beyond the jitter
         self._spells: deque[float] = deque([0.0], maxlen=3)  # s
 
     def push(self, tracks: Tracks) -> float:
@@ -42,6 +42,7 @@ class Stillness:
         if jitter < _LARGEST_JITTER:
             shift, common = _shift(reference, tracks)
             if shift < _SHIFT + 1.3 * jitter:
+                self.shift = max(shift**2 - jitter**2, 0.0) ** 0.5 + 0.2 * jitter
                 if 3 * common < len(tracks.ids):  # features come and go, even at rest
                     self._reference = tracks
                 wait = min(max(2 * max(self._spells), _SHORTEST), _LONGEST_WAIT)

@@ -12,6 +12,7 @@ from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, InertialState
 from eqf_ros.lie import so3
 
 REST = 0.45  # s
+_FASTEST_BIAS, _LARGEST_SWING = 0.3, 0.015  # rad/s, and rad about a steady turn
 
 
 class AtRest(Start):
@@ -29,8 +30,12 @@ class AtRest(Start):
         if abs(size - gravity) > 0.15 * gravity:
             said = f"the accelerometer reads {size:.2f} m/s² and not gravity"
             return Health(State.WAITING, f"the image is still, but {said}")
+        rate = imu.gyro.mean(0)
+        swing = np.cumsum((imu.gyro[1:] - rate) * np.diff(imu.t)[:, None], 0)
+        if np.linalg.norm(rate) > _FASTEST_BIAS or np.abs(swing).max() > _LARGEST_SWING:
+            return Health(State.WAITING, "the image is still, but the gyro turns")
         R = so3.between(force / size, gauge.UP)
-        bias = np.concatenate([imu.gyro.mean(0), force * (1 - gravity / size)])
+        bias = np.concatenate([rate, force * (1 - gravity / size)])
         # A pixel of turning passes for rest, and vibration leaves a little too.
         gyro_sigma = 0.004 + float(imu.gyro.std(0).max()) / np.sqrt(len(imu.t))
         tilt_sigma = 0.003 + float(imu.accel.std(0).max()) / np.sqrt(len(imu.t)) / gravity
@@ -39,4 +44,4 @@ class AtRest(Start):
         M[ATTITUDE, ACCEL_BIAS] = gauge.TURN @ R / gravity
         covariance = M @ free_prior(self.settings, tilt_sigma, 0.03, gyro_sigma) @ M.T
         state = InertialState(R, np.zeros(3), np.zeros(3), bias)
-        return Beginning(t, state, covariance, [View(view.tracks)])
+        return Beginning(t, state, covariance, [view], trial=0.0)

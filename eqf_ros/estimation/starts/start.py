@@ -28,6 +28,7 @@ class Beginning:
     samples: list[Any] = field(default_factory=list)
     settings: Settings | None = None  # with the calibration that goes with the state
     place: tuple[Array, Array] | None = None  # the origin of the state's frame in ENU; the datum
+    trial: float | None = None  # s of later samples that must bear it out; None: it is certain
     giver: int = 0  # the aid whose samples those are
 
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Bank, Correction, Mounted
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import intrinsic, se3, so3
-from eqf_ros.vision.camera import Camera
 
 
 class CameraPose(Mounted):
@@ -50,9 +50,9 @@ class Intrinsics(Mounted):
 
     dim = 4
 
-    def __init__(self, camera: Camera) -> None:
-        self.camera = camera
-        self._origin = intrinsic.matrix(camera.intrinsics)
+    def __init__(self, entries: Array) -> None:
+        self.entries = entries  # fx, fy, cx, cy
+        self._origin = intrinsic.matrix(entries)
         self._L = np.eye(3)
 
     def pixel_jacobian(self, uv: Array) -> Array:
@@ -68,29 +68,41 @@ class Intrinsics(Mounted):
 
     def correct(self, delta: Array, navigation: Correction) -> None:
         self._L = intrinsic.exp(delta) @ self._L
-        self.camera = self.camera.with_intrinsics(intrinsic.entries(self._origin @ self._L))
+        self.entries = intrinsic.entries(self._origin @ self._L)
 
     def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
         return None, intrinsic.left_jacobian(delta)
 
 
-class TimeOffset(Mounted):
-    """The real line, acting on t_imu - t_cam by addition."""
+class Numbers(Mounted):
+    """Real lines, acting by addition."""
 
-    dim = 1
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = np.array(values, float)
+        self.dim, self.changed = len(self.values), False
+
+    def chart(self, state: InertialState) -> tuple[None, Array]:
+        return None, np.eye(self.dim)
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        self.values, self.changed = self.values + delta, True
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, np.eye(self.dim)
+
+
+class TimeOffset(Numbers):
+    """t_imu - t_cam."""
+
     drift = 5e-5  # s/√s; clocks that are not tied together wander
 
     def __init__(self, seconds: float) -> None:
-        self.seconds = seconds
+        super().__init__([seconds])
 
-    def chart(self, state: InertialState) -> tuple[None, Array]:
-        return None, np.ones((1, 1))
-
-    def correct(self, delta: Array, navigation: Correction) -> None:
-        self.seconds += float(delta[0])
-
-    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
-        return None, np.ones((1, 1))
+    @property
+    def seconds(self) -> float:
+        """The offset."""
+        return float(self.values[0])
 
 
 class Clones(Bank):

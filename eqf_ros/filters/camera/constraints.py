@@ -6,69 +6,122 @@ import numpy as np
 from scipy.linalg import lapack
 
 from eqf_ros.arrays import Array
+from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.triangulation import INVERSE_DISTANCE_SIGMA, Points, Views, information
 from eqf_ros.lie import so3
 
+SCENERY = 5.0  # m; the distance that is assumed until the tracks tell
+_NEARER = 1.5  # times as near as the median point, beyond which a track has no more weight
 CLEAR = 15.0  # a parallax at which the distance is known to one part in this
+_BASELINE_DOUBT = 0.3  # px; a parallax below this may come of the clones' own errors
 
 
-class Constraints:
-    """The linearised views of n points, residual = C ε + F dz + noise, split in two by F.
+class Linearised:
+    """The views of n points: residual = C ε + F dz + noise, in px.
 
-    ε holds the k clones, then the intrinsics if they are estimated. The three rows within the range
-    of F fix the point. The rest do not depend on it, and constrain ε alone. The anchor's own term
-    of C lies within that range too, so it is never formed.
+    ε holds the k clones, then the lens. The anchor's own term of C lies within the range of F, so
+    it is never formed.
     """
 
-    def __init__(self, views: Views, points: Points, distance: float) -> None:
-        """`distance` is that of the scenery as far as it is known, in m."""
+    def __init__(
+        self, views: Views, points: Points, rig: CameraRig, distance: float, noise: float = 0.0
+    ) -> None:
+        """`distance` is that of the scenery as far as it is known, m. `noise` is typical, px."""
         n, k = views.seen.shape
-        residual, J, F = views.linearise(points)
-        L_inverse = np.linalg.inv(np.linalg.cholesky(information(F)))
-        self.parallax = points.inverse_distance / L_inverse[:, 2, 2]  # s in standard deviations
+        self.views, self.points = views, points
+        self.residual, J, F = views.linearise(points)
+        self.by_point = F.reshape(n, k, 2, 3)
+        # The standard deviation of s for each pixel of white noise.
+        self.spread = 1 / np.linalg.cholesky(information(F))[:, 2, 2]
 
         # How much a translation shows depends on s. Where s is mostly noise, expect the scenery's.
         # A point that may be placed keeps its own, or it would not move with the world.
-        trust = np.where(self.parallax > CLEAR, 1.0, 1 / (1 + (L_inverse[:, 2, 2] * distance) ** 2))
-        s = np.maximum(trust * points.inverse_distance + (1 - trust) / distance, 0.0)
+        self.noise = max(noise, _BASELINE_DOUBT)
+        s, sigma = points.inverse_distance, self.spread * self.noise
+        self.parallax = s / sigma
+        trust = np.where(self.parallax > CLEAR, 1.0, 1 / (1 + (sigma * distance) ** 2))
+        self.nearness = s = np.maximum(trust * s + (1 - trust) / distance, 0.0)
         h = points.direction + s[:, None] * views.anchor
-        by_pose = np.empty((n, k, 2, 6))
-        by_pose[..., :3] = (J.reshape(n, -1, 3) @ so3.hat(h)).reshape(J.shape)
-        by_pose[..., 3:] = -s[:, None, None, None] * J
+        self.by_pose = np.empty((n, k, 2, 6))
+        self.by_pose[..., :3] = (J.reshape(n, -1, 3) @ so3.hat(h)).reshape(J.shape)
+        self.by_pose[..., 3:] = -s[:, None, None, None] * J
+        self.by_lens = (
+            rig.by_lens(views.rays, self.residual, s[:, None]) * views.seen[:, :, None, None]
+        )
+
+    def after(self, delta: Array) -> Array:
+        """Return the residuals (n, k, 2) that a correction of ε would leave."""
+        k = self.by_pose.shape[1]
+        moved = np.einsum("nkij,kj->nki", self.by_pose, delta[: 6 * k].reshape(k, 6))
+        return self.residual - moved - self.by_lens @ delta[6 * k :]
+
+    def own_noise(self) -> Array:
+        """Return the root mean square (n,) of each track's residuals per degree of freedom, px."""
+        return np.sqrt((self.residual**2).sum((1, 2)) / (2 * self.views.seen.sum(1) - 3))
+
+
+def leverage(tracks: Linearised, nearness: float) -> Array:
+    """Return by how much (n,) each track's noise is to be raised, if most are at `nearness` 1/m.
+
+    What seems much nearer than the rest may be moving instead, and must not outweigh it.
+    """
+    return np.maximum(tracks.nearness / (_NEARER * max(nearness, 1e-3)), 1.0)
+
+
+class Constraints:
+    """The same, weighed, and split in two by F.
+
+    The three rows within the range of F fix the point. The rest do not depend on it, and constrain
+    ε alone.
+    """
+
+    def __init__(self, tracks: Linearised, whitening: Array) -> None:
+        """`whitening` (n, k, k) makes the noise of each track's views independent, of size 1."""
+        views, points, (n, k) = tracks.views, tracks.points, tracks.views.seen.shape
+        others = np.concatenate([tracks.by_point, tracks.by_lens, tracks.residual[..., None]], 3)
+        others = (whitening @ others.reshape(n, k, -1)).reshape(n, 2 * k, -1)
 
         # Each track is one matrix [C, residual]. Its last row is the prior on s.
-        rows = np.zeros((n, 2 * k + 1, 6 * k + views.lens.shape[-1] + 1))
-        for j in range(k):
-            rows[:, 2 * j : 2 * j + 2, 6 * j : 6 * j + 6] = by_pose[:, j]
-        rows[:, :-1, 6 * k : -1] = views.lens.reshape(n, 2 * k, views.lens.shape[-1])
-        rows[:, :-1, -1] = residual.reshape(n, -1)
+        rows = np.zeros((n, 2 * k + 1, 6 * k + others.shape[2] - 3))
+        weight, by_pose = whitening.repeat(6, 2), tracks.by_pose.swapaxes(1, 2).reshape(n, 2, 1, -1)
+        for axis in range(2):
+            np.multiply(weight, by_pose[:, axis], out=rows[:, axis:-1:2, : 6 * k])
+        rows[:, :-1, 6 * k :] = others[:, :, 3:]
         # That prior is on the distance from the true anchor, so a shift of the world leaves it be.
-        approach = (
-            (s * points.inverse_distance)[:, None] * points.direction / INVERSE_DISTANCE_SIGMA
-        )
+        approach = (tracks.nearness * points.inverse_distance)[:, None] * points.direction
+        approach /= INVERSE_DISTANCE_SIGMA
         by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
         rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
         basis = np.zeros((n, 2 * k + 1, 3))
-        basis[:, :-1], basis[:, -1, 2] = F, 1 / INVERSE_DISTANCE_SIGMA
+        basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / INVERSE_DISTANCE_SIGMA
+        L_inverse = np.linalg.inv(np.linalg.cholesky(basis.swapaxes(1, 2) @ basis))
         basis = basis @ L_inverse.swapaxes(1, 2)  # orthonormal columns
 
         self._fixing = basis.swapaxes(1, 2) @ rows
         rows -= basis @ self._fixing
         self.rows = rows
-        self.freedom = 2 * views.seen.sum(1) - 3
+        self._sigma = np.maximum(L_inverse[:, 2, 2], tracks.spread * tracks.noise)
+        self.parallax = points.inverse_distance / self._sigma  # s in standard deviations
         self._views, self._points, self._L_inverse = views, points, L_inverse
 
-    def chi_squared(self, covariance: Array) -> Array:
-        """Return each track's squared residual (n,), weighed by its innovation covariance."""
-        C, residual = self.rows[:, :, :-1], self.rows[:, :, -1:]
-        CP = (C.reshape(-1, C.shape[2]) @ covariance).reshape(C.shape)
-        S = CP @ C.swapaxes(1, 2) + np.eye(C.shape[1])
-        return (residual * np.linalg.solve(S, residual)).sum((1, 2))
+    def normal(self, tracks: Array | slice = slice(None)) -> Array:
+        """Return [C, residual]ᵀ [C, residual] of `tracks`."""
+        rows = self.rows[tracks].reshape(-1, self.rows.shape[2])
+        return rows.T @ rows
+
+    def correction(self, covariance: Array) -> tuple[Array, float]:
+        """Return the correction of ε that these tracks would make under a prior `covariance`.
+
+        Also return how many of their degrees of freedom it takes up.
+        """
+        normal = self.normal()
+        gain = covariance @ normal[:-1]
+        inverse = np.linalg.inv(gain[:, :-1] + np.eye(len(gain)))
+        return inverse @ gain[:, -1], len(gain) - float(inverse.trace())
 
     def compressed(self, tracks: Array) -> tuple[Array, Array]:
         """Return a residual and a C, with no more rows than columns, that say what `tracks` say."""
-        rows = self.rows[tracks].reshape(-1, self.rows.shape[2])
-        normal = rows.T @ rows
+        normal = self.normal(tracks)
         # Pivoting stops at the rank, which leaves the unobservable directions exactly empty.
         tolerance = 1e-12 * normal.diagonal()[:-1].max()
         U, order, rank, _ = lapack.dpstrf(normal[:-1, :-1], tol=tolerance)
@@ -84,7 +137,7 @@ class Constraints:
 
         Together, many tracks tell how far the scenery is even if none has parallax on its own.
         """
-        weight = self._L_inverse[tracks, 2, 2] ** -2
+        weight = self._sigma[tracks] ** -2
         total = weight.sum()
         return float(weight @ self._points.inverse_distance[tracks] / total), float(total**-0.5)
 
@@ -95,11 +148,11 @@ class Constraints:
         return self._views.anchor[tracks] + offset
 
     def placement(self, tracks: Array) -> tuple[Array, Array, Array]:
-        """Return p (m, 3), D (m, 3, columns) and N (m, 3, 3): the point is p + D ε + N noise."""
+        """Return d (m, 3), D (m, 3, columns), N (m, 3, 3): add d + D ε + N noise to `positions`."""
         h, s = self._points.direction[tracks], self._points.inverse_distance[tracks, None]
         by_point = np.concatenate(
             [self._views.across(self._points)[tracks], -(h / s)[:, :, None]], 2
         )
         N = by_point / s[:, :, None] @ self._L_inverse[tracks].swapaxes(1, 2)
         solved = N @ self._fixing[tracks]
-        return self.positions(tracks) + solved[:, :, -1], -solved[:, :, :-1], N
+        return solved[:, :, -1], -solved[:, :, :-1], N

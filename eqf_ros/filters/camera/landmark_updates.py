@@ -2,73 +2,134 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.camera.constraints import Constraints
-from eqf_ros.filters.camera.landmarks import FREE, Landmarks
+from eqf_ros.filters.camera.landmarks import FREE, SEED_DOUBT, Landmarks
 from eqf_ros.filters.camera.rig import CameraRig, Rays
+from eqf_ros.filters.camera.track_updates import UsedTracks
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.weighting import quantile
 
 _REFUSALS = 3  # in a row end a landmark; one bad frame must not end them all
-# Of the logarithm of a seeded landmark's distance: its own part, and the part that all share.
-_SEED_SPREAD, _SEED_DOUBT = 0.6, 1.0
+_GROSS, _SURPRISING = quantile(2, 1e-5), quantile(2, 1e-3)
+_LEARNING = 0.15  # share of a landmark's excess innovation that goes into its walk
+_LASTING = 2.0  # times its track's walk is a landmark's, for a slide tends to keep its direction
+_WORST_WALK = 0.5  # px per view, at which a landmark gives up its slot
+_SEED_SPREAD = 0.6  # of the logarithm of a seed's distance about the others'
+
+
+@dataclass(frozen=True)
+class Bearings:
+    """The landmarks in one frame."""
+
+    outputs: list[Output]
+    tried: int  # without the seeds that disagree, which have only been put at a wrong distance
+    agreeing: int
+    leaving: Array  # the slots that are to be freed after the update
+    misplaced: bool = False  # whether the seeds leave, for most are at a wrong distance
 
 
 class LandmarkUpdates:
-    """Works on the slots of `landmarks`. A `twist` is the rig's, at the time of the frame."""
+    """Works on the slots of `landmarks`. A `twist` is the rig's, at the time of the frame.
+
+    Each landmark has the noise that its track had shown. If it begins to slide, its walk grows.
+    """
 
     def __init__(self, eqf: EqF, rig: CameraRig, landmarks: Landmarks) -> None:
         self._eqf, self._rig, self._landmarks = eqf, rig, landmarks
         self._refusals = np.zeros(len(landmarks.ids), int)
+        self._white, self._least_walk, self._walk = np.ones((3, len(landmarks.ids)))  # px²
+        self._seeded = np.zeros(len(landmarks.ids), bool)
 
-    def measure(self, slots: Array, rays: Rays, twist: Array) -> list[Output]:
-        """Return the output of the bearings that pass the gate, and drop those that never do."""
-        landmarks, n = self._landmarks, len(slots)
+    @property
+    def has_seeds(self) -> bool:
+        """Whether any landmark was placed without a triangulation."""
+        return bool(self._seeded.any())
+
+    def measure(self, slots: Array, rays: Rays, twist: Array, least: float) -> Bearings:
+        """Judge the bearings of `slots`. `least` px are added to each one's noise."""
+        landmarks, n, each = self._landmarks, len(slots), np.arange(len(slots))
         residual, own, shared, columns = self._bearing_rows(slots, rays, twist)
+        turns, P = landmarks.rows(slots)[:, :2], self._eqf.covariance
+        inverse = np.linalg.inv(own)  # each has walked a step since the last view
+        walk = self._walk[slots, None, None] * inverse @ inverse.swapaxes(1, 2)
+        P[turns[:, :, None], turns[:, None]] += walk
         C = np.zeros((n, 2, n, 2))
-        C[np.arange(n), :, np.arange(n)] = own
-        C = np.concatenate([C.reshape(n, 2, -1), shared], 2)
-        columns = np.concatenate([landmarks.rows(slots)[:, :2].ravel(), columns])
-        CP = C.reshape(2 * n, -1) @ self._eqf.covariance[columns][:, columns]
-        S = CP.reshape(C.shape) @ C.swapaxes(1, 2) + np.eye(2)
-        chi = (residual * np.linalg.solve(S, residual[:, :, None])[:, :, 0]).sum(1)
+        C[each, :, each] = own
+        sigma = np.sqrt(self._white[slots] + least**2)
+        C = np.concatenate([C.reshape(n, 2, -1), shared], 2) / sigma[:, None, None]
+        residual, columns = residual / sigma[:, None], np.concatenate([turns.ravel(), columns])
+        flat = C.reshape(2 * n, -1)
+        S = flat @ P[columns][:, columns] @ flat.T + np.eye(2 * n)
+
+        # A first gate against the estimate. Then each is held against what all others predict.
+        chi = _squared(S.reshape(n, 2, n, 2)[each, :, each], residual)
         ahead = (rays.bearing * landmarks.in_camera()[slots]).sum(1) > 0
-        good = ahead & (chi < quantile(2))
+        gross = ~ahead | (chi > _GROSS)
+        S[np.arange(2 * n), np.arange(2 * n)] += 1e9 * gross.repeat(2)
+        information = np.linalg.inv(S)
+        pull = (information @ residual.ravel()).reshape(n, 2)
+        apart = information.reshape(n, 2, n, 2)[each, :, each]
+        chi = np.where(gross, chi, _squared(apart, pull))
+        good = ~gross & (chi < _SURPRISING)
+
+        # An innovation larger than predicted, in px², is taken for a step of the landmark's walk.
+        spread = sigma**2 * 2 / np.where(gross, 2.0, apart.trace(0, 1, 2))
+        excess = _LEARNING * (np.minimum(chi, 20.0) / 2 - 1.2) * spread
+        self._walk[slots] = np.maximum(self._walk[slots] + excess, self._least_walk[slots])
         self._refusals[slots] = np.where(good, 0, self._refusals[slots] + 1)
-        self.drop(slots[self._refusals[slots] >= _REFUSALS])
-        if not good.any():
-            return []
-        return [Output(residual[good].ravel(), C[good].reshape(-1, len(columns)), columns)]
+        sliding = self._walk[slots] > _WORST_WALK**2 + self._white[slots] + least**2
+        leaving, agreeing = (self._refusals[slots] >= _REFUSALS) | sliding, good & ~sliding
+        seeds = self._seeded[slots]
+        if misplaced := bool(2 * np.sum(seeds & ~good) > max(seeds.sum(), 4)):
+            leaving, good = leaving | seeds, good & ~seeds
+        output = Output(residual[good].ravel(), C[good].reshape(-1, len(columns)), columns)
+        tried = int(np.sum(agreeing | ~self._seeded[slots]))
+        return Bearings(
+            [output] if good.any() else [], tried, int(agreeing.sum()), slots[leaving], misplaced
+        )
+
+    def retire(self, leaving: Array) -> None:
+        """Drop those slots, and the seeds once there are enough landmarks of known distance."""
+        ranged = len(self._landmarks.held) - self._seeded.sum()
+        self.drop(leaving)
+        if ranged >= len(self._seeded) / 4:
+            self.drop(np.flatnonzero(self._seeded))
 
     def drop(self, slots: Array) -> None:
         """Marginalise the landmarks in `slots`."""
         if len(slots):
             self._landmarks.ids[slots], self._refusals[slots] = FREE, 0
+            self._seeded[slots] = False
             self._eqf.release(self._landmarks.rows(slots).ravel())
 
-    def promote(self, constraints: Constraints, fit: Array, ids: Array, columns: Array) -> None:
-        """Make landmarks of the tracks `fit`, as far as there are free slots."""
-        landmarks = self._landmarks
+    def promote(self, used: UsedTracks) -> None:
+        """Make landmarks of the tracks that are fit for it, as far as there are free slots."""
+        landmarks, constraints, fit = self._landmarks, used.constraints, used.fit
         slots = np.flatnonzero(landmarks.ids == FREE)[: len(fit)]
         fit, n = fit[: len(slots)], len(slots)
         if not n:
             return
-        position, by_error, by_noise = constraints.placement(fit)
-        landmarks.place(slots, ids[fit], position)
+        shift, by_error, by_noise = constraints.placement(fit)
+        landmarks.place(slots, used.ids[fit], constraints.positions(fit))
+        self._set_noise(slots, used.kinds.white[fit], used.kinds.walk[fit])
         by_position, by_camera = (part[slots] for part in landmarks.chart())
+        # The derivatives hold at the point that was linearised about, so it is shifted only now.
+        landmarks.nudge(slots, (by_position @ shift[:, :, None]).ravel())
         N = by_position @ by_noise
-        noise = np.zeros((n, 3, n, 3))
-        noise[np.arange(n), :, np.arange(n)] = N @ N.swapaxes(1, 2)
+        covariance = np.zeros((n, 3, n, 3))
+        covariance[np.arange(n), :, np.arange(n)] = N @ N.swapaxes(1, 2)
         self._eqf.assign(
             landmarks.rows(slots).ravel(),
             np.concatenate([by_position @ by_error, by_camera], 2).reshape(3 * n, -1),
-            np.concatenate([columns, self._rig.pose.columns]),
-            noise.reshape(3 * n, 3 * n),
+            np.concatenate([used.columns, self._rig.pose.columns]),
+            covariance.reshape(3 * n, 3 * n),
         )
 
-    def seed(self, ids: Array, rays: Rays, twist: Array, distance: float) -> float:
+    def seed(self, ids: Array, rays: Rays, twist: Array, distance: float, noise: float) -> float:
         """Make landmarks of unknown distance from single views. Return the distance taken, m.
 
         They hold the position at once, and gather a baseline for as long as it takes. Each starts
@@ -77,22 +138,28 @@ class LandmarkUpdates:
         landmarks, n = self._landmarks, len(ids)
         held, slots = landmarks.held, np.flatnonzero(landmarks.ids == FREE)[:n]
         if len(held):
-            logs = np.log(np.linalg.norm(landmarks.in_camera()[held], axis=1))
+            logs = np.log(landmarks.distances()[held])
             distance = float(np.exp(logs.mean()))
         landmarks.place(slots, ids, landmarks.at_distance(rays.bearing, distance))
+        self._set_noise(slots, np.full(n, noise), np.full(n, 0.1 * noise))
+        self._seeded[slots] = True
 
         # The residual is zero by construction, which ties the two turns to the other errors.
         _, own, shared, columns = self._bearing_rows(slots, rays, twist)
         inverse = np.linalg.inv(own)
-        C, noise = np.zeros((n, 3, len(columns) + len(held))), np.zeros((n, 3, n, 3))
+        C, P = np.zeros((n, 3, len(columns) + len(held))), np.zeros((n, 3, n, 3))
         C[:, :2, : len(columns)], C[:, 2, len(columns) :] = -inverse @ shared, 1 / max(len(held), 1)
-        noise[np.arange(n), :2, np.arange(n), :2] = inverse @ inverse.swapaxes(1, 2)
-        noise[:, 2, :, 2] = _SEED_SPREAD**2 * np.eye(n) + (0 if len(held) else _SEED_DOUBT**2)
+        P[np.arange(n), :2, np.arange(n), :2] = noise**2 * inverse @ inverse.swapaxes(1, 2)
+        P[:, 2, :, 2] = _SEED_SPREAD**2 * np.eye(n) + (0 if len(held) else SEED_DOUBT**2)
         columns = np.concatenate([columns, landmarks.rows(held)[:, 2]])
         self._eqf.assign(
-            landmarks.rows(slots).ravel(), C.reshape(3 * n, -1), columns, noise.reshape(3 * n, -1)
+            landmarks.rows(slots).ravel(), C.reshape(3 * n, -1), columns, P.reshape(3 * n, -1)
         )
         return distance
+
+    def _set_noise(self, slots: Array, white: Array, walk: Array) -> None:
+        self._white[slots] = white**2
+        self._walk[slots] = self._least_walk[slots] = (_LASTING * walk) ** 2
 
     def _bearing_rows(
         self, slots: Array, rays: Rays, twist: Array
@@ -100,5 +167,12 @@ class LandmarkUpdates:
         """Return the residuals, C on each landmark, and C on the calibration with its columns."""
         residual, own = self._landmarks.bearing_output(slots, rays)
         by_offset = own @ self._landmarks.chart()[1][slots, :2] @ twist[:, None]
+        by_lens = self._rig.by_lens(rays, residual, 1 / self._landmarks.distances()[slots])
         columns = np.concatenate([self._rig.offset.columns, self._rig.lens_columns])
-        return residual, own, np.concatenate([by_offset, rays.lens], 2), columns
+        return residual, own, np.concatenate([by_offset, by_lens], 2), columns
+
+
+def _squared(covariance: Array, x: Array) -> Array:
+    """Return xᵀ covariance⁻¹ x (n,) of pairs (n, 2)."""
+    (a, b), (_, d), (u, v) = *covariance.transpose(1, 2, 0), x.T
+    return (d * u * u - 2 * b * u * v + a * v * v) / (a * d - b * b)

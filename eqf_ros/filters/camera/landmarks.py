@@ -18,6 +18,7 @@ from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import so3, sot3
 
 FREE = -1
+SEED_DOUBT = 0.5  # of the logarithm of the distance that seeds share; a filter bears no more
 _KEPT = [0, 1, 3]  # of the four coordinates of sot(3)
 # ε of the point e3 + d, to first order in d
 _CHART = np.array([[0.0, 1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
@@ -26,13 +27,12 @@ _CHART = np.array([[0.0, 1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
 class Landmarks(Bank):
     """Slots for landmarks. `ids` holds each one's track, or FREE."""
 
-    def __init__(self, slots: int, camera: CameraPose, state: InertialState, drift: float) -> None:
-        """`drift` is the density of a random walk of the bearing, in rad/√s."""
+    def __init__(self, slots: int, camera: CameraPose, state: InertialState) -> None:
         self.dim = 3 * slots
+        self.at = slice(0, 0)  # it stays so if there are no slots
         self.ids = np.full(slots, FREE, np.int64)
         self.Q = np.tile(np.eye(3), (slots, 1, 1))
         self._camera, self._E = camera, camera.in_world(state)
-        self._drift = np.array([drift, drift, 0.0]) ** 2
 
     @property
     def held(self) -> Array:
@@ -47,6 +47,11 @@ class Landmarks(Bank):
         """Return c = Q⁻¹ e3 (slots, 3), m."""
         axis = self.Q[:, 2]
         return axis / (axis * axis).sum(1, keepdims=True)
+
+    def distances(self) -> Array:
+        """Return the distances (slots,) from the camera, m."""
+        axis = self.Q[:, 2]
+        return 1 / np.sqrt((axis * axis).sum(1))
 
     def in_world(self) -> Array:
         """Return the positions (slots, 3), m."""
@@ -65,13 +70,17 @@ class Landmarks(Bank):
             so3.between(c / distance, so3.E3) / distance[:, :, None],
         )
 
+    def nudge(self, slots: Array, delta: Array) -> None:
+        """Correct the landmarks in `slots` alone, by (3 n,)."""
+        self.Q[slots] = sot3.exp(_in_algebra(delta)) @ self.Q[slots]
+
     def chart(self) -> tuple[Array, Array]:
         """Return the derivatives of ε by the world position (slots, 3, 3) and by ε of E (.., 6)."""
         by_position = _CHART @ self.Q @ self._E[:3, :3].T
         by_turn = by_position @ so3.hat(self.in_world())
         return by_position, np.concatenate([by_turn, -by_position], 2)
 
-    def follow(self, state: InertialState, duration: float) -> Carried:
+    def follow(self, state: InertialState) -> Carried:
         """Turn and scale each Q as little as keeps its landmark still in the world."""
         start, end = self._E, self._camera.in_world(state)
         held = self.ids != FREE
@@ -86,17 +95,18 @@ class Landmarks(Bank):
 
         own = _CHART @ self.Q @ R_end_start @ inverse @ _CHART.T
         gain = self.chart()[1] * held[:, None, None]
-        variance = held[:, None] * self._drift * abs(duration)
-        return Carried(self._camera, own, gain.reshape(-1, 6), variance.ravel())
+        return Carried(self._camera, own, gain.reshape(-1, 6))
 
     def bearing_output(self, slots: Array, rays: Rays) -> tuple[Array, Array]:
-        """Return the weighed residuals (n, 2), and C* (n, 2, 2) on each landmark's two turns.
+        """Return the residuals (n, 2) in px, and C* (n, 2, 2) on each landmark's two turns.
 
         The output action takes the measured ray y to Q y, which is e3 if the estimate is right. The
         residual is e3 cross Q y, and C* = -(1 + e3 · Q y) / 2 is exact to third order.
         """
         R = sot3.rotation(self.Q[slots])
         y = R @ rays.bearing[:, :, None]
+        if rays.origin is not None:  # as the camera would have seen it from the middle row's place
+            y += self.Q[slots] @ rays.origin[:, :, None]
         weight = -(rays.weight @ R.swapaxes(1, 2) @ _CHART.T)[:, :, :2]
         residual = weight @ -(_CHART @ y)[:, :2]
         return residual[:, :, 0], -weight * (1 + y[:, 2:]) / 2

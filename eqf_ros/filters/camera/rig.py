@@ -1,15 +1,18 @@
-"""A camera's calibration blocks, seen as one sensor that turns pixels into weighed rays."""
+"""A camera's calibration blocks, seen as one sensor that turns pixels into rays."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, TimeOffset
+from eqf_ros.filters.blocks import Mounted
+from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, Numbers, TimeOffset
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.lie import so3
+from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig_check import require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
@@ -17,66 +20,146 @@ from eqf_ros.vision.camera import Camera
 
 @dataclass(frozen=True)
 class Rays:
-    """Measured directions in the optical frame, with their weights.
+    """Measured directions in the optical frame, as it stood when the middle row was exposed.
 
-    `weight` times a small change of direction is that change in the image, in standard deviations
-    of the pixel noise. It gives zero along the ray, so the residual of a predicted direction y is
-    simply -weight y, for any lens.
+    `weight` times a small change of direction is that change in the image, in px. It gives zero
+    along the ray, so the residual of a predicted direction y is simply -weight y, for any lens.
     """
 
     bearing: Array  # (..., 3) unit vectors
     weight: Array  # (..., 2, 3)
-    lens: Array  # (..., 2, 4 or 0) the residual's derivative by ε of the intrinsics
+    uv: Array  # (..., 2) px
+    # Of a rolling shutter: where the camera was when each row was exposed (..., 3), and the image's
+    # motion by then for each second of readout (..., 2, 2): by turning, and per inverse distance.
+    origin: Array | None = None
+    sweep: Array | None = None
 
 
 class CameraRig:
-    """Adds the camera's pose, time offset and, if they are uncertain, intrinsics to a filter."""
+    """Adds the camera's pose and time offset to a filter, and what is uncertain of its *lens*.
+
+    The lens is the intrinsics, the two first radial coefficients, and the shutter's readout.
+    """
 
     def __init__(self, eqf: EqF, settings: Settings) -> None:
-        self._eqf, tuning = eqf, settings.msceqf
-        self.intrinsics = Intrinsics(Camera.from_settings(settings.camera))
+        self._eqf, tuning, given = eqf, settings.msceqf, settings.camera
+        self._camera = camera = Camera.from_settings(given)
         sigma = np.repeat([tuning.camera_rotation_sigma, tuning.camera_position_sigma], 3)
         self.pose = eqf.add(CameraPose(camera_pose(settings)), sigma)
-        sigma = np.array([tuning.time_offset_sigma])
-        self.offset = eqf.add(TimeOffset(settings.camera.time_offset), sigma)
+        self.offset = eqf.add(TimeOffset(given.time_offset), np.array([tuning.time_offset_sigma]))
         if not tuning.time_offset_sigma:
             self.offset.drift = 0.0
-        self.learns_intrinsics = tuning.intrinsics_sigma > 0
-        if self.learns_intrinsics:
-            eqf.add(self.intrinsics, np.full(4, tuning.intrinsics_sigma))
+        self.intrinsics, self.radial = Intrinsics(camera.intrinsics), Numbers(camera.distortion[:2])
+        self.readout = Numbers([given.readout])
+        reach = camera.radial_reach()
+        tenth, ones = 0.1 * camera.focal, np.ones(4)
+        priors: list[tuple[Mounted, Array, Array]] = [
+            (self.intrinsics, tuning.intrinsics_sigma * ones, _doubt(tenth * ones, 1)),
+            (self.radial, tuning.distortion_sigma / reach, _doubt(tenth / reach, 1)),
+            (self.readout, np.array([tuning.readout_sigma]), _doubt([0.03], 1)),
+        ]
+        self.lens = [eqf.add(block, sigma) for block, sigma, _ in priors if sigma.any()]
+        self.doubts: list[tuple[Mounted, Array]] = [
+            (self.pose, _doubt(np.repeat([0.1, 0.05], 3), 0)),
+            (self.offset, _doubt([0.05], 1, spurious=100.0)),
+            *((block, doubt) for block, sigma, doubt in priors if sigma.any()),
+        ]
 
     @property
     def camera(self) -> Camera:
-        """The camera with the intrinsics as now estimated."""
-        return self.intrinsics.camera
+        """The camera as now estimated."""
+        if self._camera.intrinsics is not self.intrinsics.entries or self.radial.changed:
+            self._camera = self._camera.refined(self.intrinsics.entries, self.radial.values)
+            self.radial.changed = False
+        return self._camera
 
     @property
     def lens_columns(self) -> Array:
-        """The columns of the error to which `Rays.lens` refers."""
-        return self.intrinsics.columns if self.learns_intrinsics else np.empty(0, int)
+        """The columns of the error to which `by_lens` refers."""
+        return np.arange(self.offset.at.stop, self.offset.at.stop + sum(b.dim for b in self.lens))
 
-    def rays(self, uv: Array, noise: float) -> Rays:
-        """Return the rays of pixels (..., 2) whose standard deviation is `noise` px."""
-        bearing = self.camera.bearings(uv)
-        lens = np.empty((*uv.shape, 0))
-        if self.learns_intrinsics:
-            lens = self.intrinsics.pixel_jacobian(uv) / noise
-        return Rays(bearing, self.camera.jacobian(bearing) / noise, lens)
+    def rays(self, uv: Array, motion: Array) -> Rays:
+        """Return the rays of pixels (..., 2), from frames with the given `motion` (..., 3, 3)."""
+        camera, origin, sweep = self.camera, None, None
+        bearing = camera.bearings(uv)
+        weight = camera.jacobian(bearing)
+        if self.readout in self.lens or self.readout.values[0]:
+            row = uv[..., 1:] / camera.height - 0.5
+            late = row * self.readout.values
+            spin, spin_up, velocity = (motion[..., i, :] for i in range(3))
+            if self.readout in self.lens:
+                turning = so3.hat(bearing) @ (spin + late * spin_up)[..., None]
+                moving = np.broadcast_to(-velocity[..., None], turning.shape)
+                sweep = row[..., None] * weight @ np.concatenate([turning, moving], -1)
+            R_middle_row = so3.exp(late * (spin + 0.5 * late * spin_up))
+            bearing = (R_middle_row @ bearing[..., None])[..., 0]
+            weight, origin = weight @ so3.inverse(R_middle_row), late * velocity
+        return Rays(bearing, weight, uv, origin, sweep)
+
+    def by_lens(self, rays: Rays, residual: Array, inverse_distance: Array) -> Array:
+        """Return the derivative (..., 2, m) of the `residual` (..., 2) by ε of the lens.
+
+        It is taken at the predicted pixel. At the measured one it would share the residual's noise,
+        and the focal length would grow wherever the motion does not hold it.
+        """
+        uv, parts = rays.uv - residual, [np.empty((*residual.shape, 0))]
+        if self.intrinsics in self.lens:
+            parts.append(self.intrinsics.pixel_jacobian(uv))
+        if self.radial in self.lens:
+            parts.append(self.camera.radial_jacobian(uv))
+        if rays.sweep is not None:
+            parts.append(
+                rays.sweep[..., :1] + inverse_distance[..., None, None] * rays.sweep[..., 1:]
+            )
+        return np.concatenate(parts, -1)
 
     def doubt(self) -> float:
         """Return by how many pixels the uncertainty of the rotation and intrinsics shifts a ray."""
         variance = self._eqf.physical_covariance().diagonal()
-        turn = variance[self.pose.at][:3].mean() * self.camera.focal**2
-        return float(np.sqrt(abs(turn + variance[self.lens_columns].sum() / 4)))
+        total = variance[self.pose.at][:3].mean() * self.camera.focal**2
+        if self.intrinsics in self.lens:
+            total += variance[self.intrinsics.at].mean()
+        return float(np.sqrt(abs(total)))
 
-    def twist(self, gyro: Array) -> Array:
-        """Return the rig's velocity (6,) in se(3), in the world, given the gyro's reading.
+    def reach(self) -> float:
+        """Return how far from a frame's time its pixels may have been exposed, s."""
+        sigma = abs(self._eqf.covariance[self.offset.at.start, self.offset.at.start]) ** 0.5
+        return min(max(abs(self.readout.values[0]) / 2, 3 * sigma, 0.005), 0.06)
+
+    def motion(self, before: ImuBlock, after: ImuBlock) -> Array:
+        """Return the camera's angular rate, its change, and its velocity (3, 3), in its own axes.
+
+        The blocks reach from the frame's time, at which the filter stands, to either side.
+        """
+        state, T = self._eqf.navigation.state, self.pose.T_imu_cam
+        (early, a), (late, b) = (_mean_rate(block) for block in (before, after))
+        spin = (b * early + a * late) / (a + b) - state.bias[:3]
+        velocity = state.v @ state.R + so3.hat(spin) @ T[:3, 3]
+        return np.array([spin, 2 * (late - early) / (a + b), velocity]) @ T[:3, :3]
+
+    def twist(self, motion: Array) -> Array:
+        """Return the camera's velocity (6,) in se(3), in the world.
 
         If the time offset is wrong by δ, the image was taken from exp(twist δ) E and not from E.
         """
-        state = self._eqf.navigation.state
-        spin = state.R @ (gyro - state.bias[:3])
-        return np.concatenate([spin, state.v + so3.hat(state.p) @ spin])
+        E = self.pose.in_world(self._eqf.navigation.state)
+        spin, velocity = motion[::2] @ E[:3, :3].T
+        return np.concatenate([spin, velocity + so3.hat(E[:3, 3]) @ spin])
+
+
+def _doubt(widest: ArrayLike, biased: ArrayLike, spurious: float = 20.0) -> Array:
+    """Return three rows about the numbers of a block, for its refinement.
+
+    They are how far off each may turn out to be, how much information per s noise alone gives in
+    units of that, and whether that information is biased.
+    """
+    return np.array(np.broadcast_arrays(widest, spurious, biased), float)
+
+
+def _mean_rate(imu: ImuBlock) -> tuple[Array, float]:
+    """Return the gyro's mean reading (3,), and the duration in s."""
+    dt = np.abs(imu.t[1:] - imu.t[:-1]) + 1e-12
+    return dt @ (imu.gyro[1:] + imu.gyro[:-1]) / (2 * dt.sum()), float(dt.sum())
 
 
 def camera_pose(settings: Settings) -> Array:

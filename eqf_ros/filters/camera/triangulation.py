@@ -36,7 +36,7 @@ class Views:
         """`T_world_cam` is (k, 4, 4) and oldest first; `rays` and `seen` have the shape (n, k)."""
         R_cam_world, self.centres = so3.inverse(T_world_cam[:, :3, :3]), T_world_cam[:, :3, 3]
         n, k = seen.shape
-        self.seen, self.lens = seen, rays.lens * seen[:, :, None, None]
+        self.seen, self.rays = seen, rays
         in_camera = np.concatenate([rays.weight, rays.bearing[:, :, None]], 2)
         in_world = in_camera.swapaxes(0, 1).reshape(k, -1, 3) @ R_cam_world
         in_world = in_world.reshape(k, n, 3, 3).swapaxes(0, 1) * seen[:, :, None, None]
@@ -45,6 +45,8 @@ class Views:
         self.first = first = seen.argmax(1)
         self.anchor, self.anchor_bearing = self.centres[first], self.bearing[np.arange(n), first]
         self.baseline = self.anchor[:, None] - self.centres
+        if rays.origin is not None:
+            self.baseline -= (rays.origin.swapaxes(0, 1) @ R_cam_world).swapaxes(0, 1)
         self._across = so3.between(so3.E3, self.anchor_bearing)[:, :, :2]
 
         # The plane z = 1, moved to pass through the measured ray. A ray near or behind that plane

@@ -43,18 +43,25 @@ def gyro_bias_step(rays: Array, seen: Array, by_bias: Array) -> Array:
     return -np.linalg.solve(normal, gradient)
 
 
-def pure_rotation_step(rays: Array, seen: Array, by_bias: Array) -> tuple[Array, float]:
-    """Return the step (3,) of the bias that best holds all rays still, and what motion is left.
+def pure_rotation_step(
+    rays: Array, seen: Array, by_bias: Array, sigmas: Array
+) -> tuple[Array, float]:
+    """Return the step (m,) that best holds all rays still, and what motion is left.
 
-    That is the root mean square angle, in rad, of the median track about its mean.
+    `by_bias` (k, 3, m) may have columns for more than the bias. `sigmas` (m,) damp the step.
+    What is left is the root mean square angle, in rad, of the median track about its mean.
     """
+    m = len(sigmas)
     mask, views = seen[:, :, None], seen.sum(1)[:, None, None]
     J = -so3.hat(rays) @ by_bias
-    both = np.concatenate([J, rays[..., None]], 3).reshape(*seen.shape, 12) * mask
-    both = ((both - both.sum(1, keepdims=True) / views) * mask).reshape(len(seen), -1, 4)
-    spread = np.sqrt((both[:, :, 3] ** 2).sum(1) / seen.sum(1))
-    rows = (both / np.hypot(spread, np.median(spread) + 1e-9)[:, None, None]).reshape(-1, 4)
-    return np.linalg.lstsq(rows[:, :3], -rows[:, 3], rcond=None)[0], float(np.median(spread))
+    both = np.concatenate([J, rays[..., None]], 3).reshape(*seen.shape, -1) * mask
+    both = ((both - both.sum(1, keepdims=True) / views) * mask).reshape(len(seen), -1, m + 1)
+    spread = np.sqrt((both[:, :, m] ** 2).sum(1) / seen.sum(1))
+    rows = (both / np.hypot(spread, np.median(spread) + 1e-9)[:, None, None]).reshape(-1, m + 1)
+    normal = rows.T @ rows
+    return -np.linalg.solve(normal[:m, :m] + np.diag(sigmas**-2), normal[:m, m]), float(
+        np.median(spread)
+    )
 
 
 def path_shape(rays: Array, seen: Array) -> Array:

@@ -1,0 +1,56 @@
+"""What to tell a user whose calibration the filter has found to be wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eqf_ros.aids.status import Calibrated
+from eqf_ros.arrays import Array
+from eqf_ros.filters.camera.rig import camera_pose
+from eqf_ros.lie import so3
+from eqf_ros.settings.root import Settings
+from eqf_ros.vision.camera import Camera
+
+_SURE = 5.0  # standard deviations of the estimate
+# The least errors that are worth a word:
+_LENS = 0.025  # of the focal length, for the intrinsics and for what the distortion moves
+_TURN, _SHIFT = 0.05, 0.08  # rad and m
+_TIME, _READOUT = 0.025, 0.008  # s
+
+
+def findings(settings: Settings, found: dict[str, Calibrated]) -> Iterator[str]:
+    """Yield a sentence for each part of the camera's calibration that is far from the given one."""
+    given, T_imu_cam = settings.camera, camera_pose(settings)
+    camera = Camera.from_settings(given)
+
+    def wrong(name: str, change: Array, least: float | Array) -> bool:
+        return bool((np.abs(change) > np.maximum(least, _SURE * found[name].sigma)).any())
+
+    lens = _LENS * camera.focal
+    for name, value, least in (
+        ("intrinsics", given.intrinsics, lens),
+        ("distortion", given.distortion[:2], lens / camera.radial_reach()),
+        ("time_offset", [given.time_offset], _TIME),
+        ("readout", [given.readout], _READOUT),
+    ):
+        if name in found and wrong(name, found[name].value - value, least):
+            yield (
+                f"The filter found camera.{name} to be {_numbers(found[name].value)} and not "
+                f"{_numbers(value)}. Set that, for a better start."
+            )
+    turn = so3.log(so3.exp(found["camera_rotation"].value) @ T_imu_cam[:3, :3].T)
+    shift = found["camera_position"].value - T_imu_cam[:3, 3]
+    if wrong("camera_rotation", turn, _TURN) or wrong("camera_position", shift, _SHIFT):
+        degrees, metres = np.degrees(np.linalg.norm(turn)), np.linalg.norm(shift)
+        yield (
+            f"The filter found camera.T_imu_cam to be {degrees:.0f} degrees and {metres:.2f} m "
+            "off. Use the calibration that it has refined."
+        )
+
+
+def _numbers(values: Array | tuple[float, ...] | list[float]) -> str:
+    return ", ".join(
+        f"{value + 0.0:.3g}" if abs(value) < 100 else f"{value:.0f}" for value in values
+    )

@@ -1,0 +1,1 @@
+"""Finding the first state of a camera that moves."""

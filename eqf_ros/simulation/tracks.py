@@ -1,0 +1,86 @@
+"""Feature tracks without images, and the ways in which real ones lie."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.lie import se3
+from eqf_ros.samples import Tracks
+from eqf_ros.vision.camera import Camera
+
+_TRACK_LIFE = 3.0  # s on average, if the point stays in view
+_SLIDE = 2.5  # px/s of a typical sliding track; some are ten times as fast, or as slow
+_SLIDE_MEMORY = 1.0  # s
+_PEOPLE, _WALK, _TURN = 3, 1.0, 0.5  # how many; m/s; rad/√s
+
+
+@dataclass(frozen=True)
+class Clutter:
+    """The shares of the tracks that are no fixed point of the world."""
+
+    sliding: float = 0.0  # along an edge, or where two objects cross
+    walking: float = 0.0  # on a few people, who are nearer than the rest
+    stuck: float = 0.0  # in the image, as on the vehicle's own body
+
+
+class Scene:
+    """Points at `reach` m. Each lost track is replaced by a new point, somewhere in view."""
+
+    def __init__(
+        self,
+        camera: Camera,
+        count: int,
+        reach: tuple[float, float],
+        clutter: Clutter,
+        rng: np.random.Generator,
+    ) -> None:
+        self._camera, self._reach, self._rng = camera, reach, rng
+        self._points, self._ids = np.zeros((count, 3)), np.zeros(count, np.int64)
+        self._lost = np.ones(count, bool)
+        edges = count * np.cumsum([clutter.sliding, clutter.walking, clutter.stuck])
+        kind = edges.searchsorted(np.arange(count) + 0.5)
+        self._sliding, self._walking, self._stuck = (kind == i for i in range(3))
+        self._own = own = np.random.default_rng(rng.bit_generator.jumped())  # type: ignore[attr-defined]
+        self._slid, self._slide = np.zeros((count, 2)), own.normal(size=(count, 2))
+        self._pace = _SLIDE * np.exp(own.normal(size=(count, 1))) * self._sliding[:, None]
+        self._person, self._headings = np.arange(count) % _PEOPLE, own.uniform(0, 7, _PEOPLE)
+        self._fixed = own.uniform((0, 0.7), 1, (count, 2)) * (camera.width, camera.height)
+
+    def tracks(self, t: float, dt: float, poses: Array, noise: float) -> Tracks:
+        """Return a frame `dt` s after the last, with `noise` px.
+
+        `poses` (3, 4, 4) is T_world_cam as the first, the middle and the last row are exposed.
+        """
+        camera, rng, points, lost = self._camera, self._rng, self._points, self._lost
+        self._move(dt)
+        R, eye = poses[1, :3, :3], poses[1, :3, 3]
+        lost |= ~camera.sees((points - eye) @ R)
+        lost &= ~self._stuck | (self._ids == 0)
+        rays = camera.bearings(rng.random((lost.sum(), 2)) * (camera.width, camera.height))
+        reach = rng.uniform(*self._reach, (len(rays), 1)) / (1 + self._walking[lost, None])
+        points[lost], self._slid[lost] = eye + reach * rays @ R.T, 0.0
+        self._ids[lost] = self._ids.max() + 1 + np.arange(len(rays))
+
+        first, uv, last = (camera.project(se3.apply_inverse(T, points)) for T in poses)
+        middle, slope, bend = uv, last - first, 2 * (first + last - 2 * uv)
+        for _ in range(3):  # each point is seen at the time of the row in which it is seen
+            row = uv[:, 1:] / camera.height - 0.5
+            uv = middle + row * (slope + row * bend)
+        uv = np.where(self._stuck[:, None], self._fixed, uv + self._slid)
+        order = np.argsort(self._ids)
+        frame = Tracks(t, self._ids[order], rng.normal(uv[order], noise))
+        self._lost = rng.random(len(points)) < dt / _TRACK_LIFE
+        return frame
+
+    def _move(self, dt: float) -> None:
+        kick = self._own.normal(0, np.sqrt(2 * dt / _SLIDE_MEMORY), self._slide.shape)
+        self._slide += kick - self._slide * dt / _SLIDE_MEMORY
+        self._slid += self._slide * self._pace * dt
+        self._headings += self._own.normal(0, _TURN * np.sqrt(dt), _PEOPLE)
+        heading = self._headings[self._person[self._walking]]
+        self._points[self._walking, :2] += (
+            _WALK * dt * np.column_stack([np.cos(heading), np.sin(heading)])
+        )
