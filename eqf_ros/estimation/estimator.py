@@ -94,6 +94,7 @@ class Estimator:
         self._restart(Health(State.WAITING, reason))
         self._starter = Starter(self._context, self._timeline, reason)
         self._timeline.imu.clear()
+        self._context.imu_check.clear()
         for feed in self._feeds:
             feed.clear()
 

@@ -59,7 +59,8 @@ class Run:
         self._last = output.last if beginning.place is None else None  # to be continued from
         if self._last is not None and (self.trusted or self._last.datum is not None):
             self._continue(self._last)
-        output.begin(host.T_world_imu)
+        else:
+            output.begin(host.T_world_imu)
         self._fuse_due()
 
     @property
@@ -178,3 +179,4 @@ class Run:
         doubt[0, 0] += last.covariance[gauge.YAW, gauge.YAW]
         doubt[1:, 1:] += last.covariance[POSITION, POSITION]
         gauge.loosen(host.eqf, gauge.gauge(host.eqf, np.zeros(3)), doubt)
+        self._output.begin(host.T_world_imu)

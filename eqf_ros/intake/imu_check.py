@@ -23,9 +23,13 @@ class ImuCheck:
 
     def __init__(self, gravity: float, imu: ImuBuffer, tally: Tally) -> None:
         self._gravity, self._imu, self._tally = gravity, imu, tally
-        self._t, self._wrong_for, self._felt_gravity = -np.inf, 0.0, False
         self._peak, self._at, self._near = np.zeros((3, 6))
         self._clips = np.zeros(6, bool)
+        self.clear()
+
+    def clear(self) -> None:
+        """Judge the accelerometer anew."""
+        self._t, self._wrong_for, self._felt_gravity = -np.inf, 0.0, False
         self.doubt = self.fault = ""
 
     def push(self, block: ImuBlock) -> None:
@@ -64,13 +68,11 @@ class ImuCheck:
     def _watch_peaks(self, sizes: Array) -> None:
         """A sensor that clips piles its readings up at the peak, where a free one has few."""
         peak = np.maximum(self._peak, sizes.max(0))
-        kept, self._peak = _AT_LIMIT * peak <= self._peak, peak
+        before, self._peak = self._peak, peak
         at = (sizes >= _AT_LIMIT * peak).sum(0)
         near = (sizes >= _NEAR_LIMIT * peak).sum(0) - at
-        self._near = (
-            np.where(kept, self._near, self._near * (peak * _NEAR_LIMIT < self._peak)) + near
-        )
-        self._at = kept * self._at + at
+        self._near = self._near * (before >= _NEAR_LIMIT * peak) + near
+        self._at = self._at * (before >= _AT_LIMIT * peak) + at
         self._clips = (self._at >= _PILE + self._near) & (peak > _LEAST_RANGE)
         for axis in np.flatnonzero(self._clips * at).tolist():
             name, unit = _NAMES[axis // 3]

@@ -143,6 +143,7 @@ def test_long_darkness_is_told_and_the_next_run_continues_from_the_last_pose():
     assert trial.estimator.resets == 1 and t[after] - t[after - 1] > 2
     assert trial.states[after - 1] is State.DEGRADED and trial.states[-1] is State.TRACKING
     assert trial.estimates[after].position == pytest.approx(trial.estimates[after - 1].position)
+    assert trial.estimates[after].T_map_odom == pytest.approx(np.eye(4), abs=1e-9)
     assert trial.errors.nees()[-1] < 5  # the covariance owns up to the gap
 
 
