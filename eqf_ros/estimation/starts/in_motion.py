@@ -28,11 +28,11 @@ _REVERSED = (
     "The accelerometer's sign is reversed: the camera sees the opposite of the motion that it "
     "feels. At rest it must read +9.8 m/s² upwards."
 )
-_FIRST_TRY, _HOVER_TRY, _WINDOW, _RETRY = 1.8, 2.3, 4.0, 0.4  # s of frames
+_FIRST_TRY, _HOVER_TRY, _WINDOW, _RETRY = 1.8, 2.9, 4.0, 0.4  # s of frames
 _TRIAL = 0.3  # s
 _FEWEST_PER_FRAME = 6
 _LARGEST_RESIDUAL = 2.0  # px
-_LARGEST_SIGMA = 0.6  # m/s
+_LARGEST_SIGMA, _SLOW_SIGMA = 0.6, 0.1  # m/s
 _NEAREST = 0.25  # m; a fit that puts the scene nearer has shrunk it away
 _HOVER_PARALLAX, _LITTLE_PARALLAX = 1.3, 8.0  # px
 _HOVER_SWAY = 0.06  # m
@@ -74,13 +74,18 @@ class InMotion(Start):
             while self._frames[-1].t - self._frames[0].t > _FIRST_TRY - _RETRY:
                 self._frames.popleft()
             return Health(State.WAITING, _TOO_FEW)
-        share = 0.1 if span < _HOVER_TRY else 0.15  # of the speed, to which it must be known
+        share = (
+            0.1 if span < _FIRST_TRY + _RETRY else 0.15
+        )  # of the speed, to which it must be known
         hover, guess = window.hovering(), (np.zeros(3), self.settings.camera.time_offset)
         if (
             hover.parallax < _LITTLE_PARALLAX
         ):  # the tracks show no path, but the bias all the better
             guess = hover.state.bias[:3], hover.offset
         solution = window.refine(*guess, hover.state if hover.parallax < _LITTLE_PARALLAX else None)
+        hovers = hover.parallax < _HOVER_PARALLAX and hover.sway < _HOVER_SWAY
+        if hovers and span >= _HOVER_TRY and solution.velocity_sigma < _SLOW_SIGMA:
+            share = 0.4  # even a rough scale is better than the one that a hover assumes
         if _is_good(solution, share):
             least = np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
             covariance = solution.covariance + least
@@ -93,7 +98,8 @@ class InMotion(Start):
             and self._is_reversed(guess)
         ):
             self.context.imu_check.condemn(_REVERSED)
-        if span >= _HOVER_TRY and hover.parallax < _HOVER_PARALLAX and hover.sway < _HOVER_SWAY:
+        travels = solution.speed > max(2 * solution.velocity_sigma, _HOVER_SPEED)
+        if hovers and span >= _HOVER_TRY and not travels:
             covariance = free_prior(self.settings, _HOVER_TILT, _HOVER_SPEED, 0.01)
             return self._beginning(
                 hover.state,

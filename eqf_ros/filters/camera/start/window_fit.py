@@ -40,7 +40,7 @@ _TRACKS_PER_FRAME = 40
 _ITERATIONS = 12
 _SLIDE = 2.0  # times its residuals is a track's noise, for its views mostly share one slide
 _OUTLIER = 4.0  # times the median track's residuals, beyond which a track's weight falls fast
-_HOPELESS = 0.6  # share of the speed: a fit that is less sure of it after a few steps is given up
+_HOPELESS = 0.6  # share of the speed: a fit that is less sure of it, and stalls, is given up
 _REUSE = 2.0  # times the fit's sigma is the filter's
 _REPLAY = 0.9  # s of frames that are left for the filter
 _TURN_REACH = 0.02  # s to either side of a frame, over which its motion is taken
@@ -151,10 +151,11 @@ class Window:
         moved = np.zeros(core + 6 * len(self._t) + 15)
         moved[rig.offset.at] = offset - rig.offset.seconds
         rig.offset.values[:] = offset
+        residual = np.inf
         for iteration in range(_ITERATIONS):
             tracks, J, noise, speed = self._linearise(eqf, rig, moved[core:-15])
             own, nearness = tracks.own_noise(), float(np.median(tracks.points.inverse_distance))
-            residual = max(float(np.median(own)), 1e-3)
+            before, residual = residual, max(float(np.median(own)), 1e-3)
             sigma = _SLIDE * np.hypot(own, max(residual, settings.msceqf.pixel_noise))
             sigma *= np.hypot(1, own / (_OUTLIER * residual)) * leverage(
                 tracks, float(np.median(tracks.nearness))
@@ -177,7 +178,8 @@ class Window:
             step *= min(1.0, (0.7 * speed + 0.03) / (change + 1e-12))
             moved += step
             eqf.correct(M @ step[:core])
-            hopeless = iteration >= 3 and P[VELOCITY, VELOCITY].trace() > (_HOPELESS * speed) ** 2
+            stalled = iteration >= 3 and abs(residual / before - 1) < 0.03
+            hopeless = stalled and P[VELOCITY, VELOCITY].trace() > (_HOPELESS * speed) ** 2
             if hopeless or not change > 0.01 * speed + 0.001:
                 break
 
