@@ -16,6 +16,7 @@ _HOMES = {
     "Image": "samples",
     "ImuBlock": "samples",
     "MagBlock": "samples",
+    "Odometry": "estimation.odometry",
     "Replay": "evaluation.replay",
     "Sensors": "intake.sensors",
     "Settings": "settings.root",

@@ -71,10 +71,8 @@ class Host:
         navigation, block = self.eqf.navigation, self.imu.between(self.t, max(t, self.t))
         noise = self.context.noise
         densities = noise.densities if self.guided else noise.warily(block)
-        for more in (
-            self.context.imu_check.clipping_noise(block),
-            *(a.imu_noise() for a in self.aids),
-        ):
+        clipping = self.context.imu_check.clipping_noise(block)
+        for more in (clipping, *(aid.imu_noise() for aid in self.aids)):
             if more is not None:
                 densities = np.hypot(densities, more)
         navigation.densities, before = densities, navigation.state

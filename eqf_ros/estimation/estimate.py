@@ -8,6 +8,7 @@ import numpy as np
 
 from eqf_ros.aids.status import Calibrated, Status
 from eqf_ros.arrays import Array
+from eqf_ros.filters.inertial import InertialState
 
 
 @dataclass(frozen=True)
@@ -36,3 +37,9 @@ class Estimate:
     T_map_odom: Array = field(default_factory=lambda: np.eye(4))  # a yaw and a translation
     datum: Array | None = None  # (3,) where the world is ENU: its origin, as in LocalFix
     aids: tuple[Status, ...] = ()  # each aid's record, from which the figures are taken
+
+    @property
+    def state(self) -> InertialState:
+        """The pose, velocity and biases."""
+        bias = np.concatenate([self.gyro_bias, self.accel_bias])
+        return InertialState(self.R_world_imu, self.velocity, self.position, bias)

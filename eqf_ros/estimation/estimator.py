@@ -11,6 +11,7 @@ from eqf_ros.aids.status import Health, State
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
+from eqf_ros.estimation.odometry import Odometry
 from eqf_ros.estimation.output import OutputStage
 from eqf_ros.estimation.recipes import RECIPES, Recipe
 from eqf_ros.estimation.run import Run
@@ -49,8 +50,10 @@ class Estimator:
         noise, weighing = ImuNoise(settings, imu, tally), Judge(settings.ins.alpha, recipe.gate)
         self._context = context = Context(settings, imu, noise, check, tally, weighing)
         self._feeds = [aid.feed_type(context) for aid in recipe.aids]
-        self._timeline, self.output = Timeline(imu, self._feeds), OutputStage(settings, imu, last)
+        self._timeline = Timeline(imu, self._feeds)
+        self.output = OutputStage(settings, imu, last, noise)
         self._run: Run | None = None
+        self._any_time = False  # whether the next sample may come from before the last
         self._starter = Starter(context, self._timeline)
         self._health: Health | None = None  # None: the starter says what it waits for
         if last is not None:
@@ -85,7 +88,10 @@ class Estimator:
             elif step > LONGEST_GAP:
                 reason = f"the IMU was silent for more than {LONGEST_GAP:g} s"
                 self._restart(Health(State.WAITING, reason))
+            if step > LONGEST_GAP or (step < 0 and self._any_time):
+                self.output.cut()
                 self._timeline.imu.clear()
+            self._any_time = False
             estimates += self._take(block)
         return estimates
 
@@ -93,10 +99,17 @@ class Estimator:
         """Start afresh, continuing from the last pose. Time may then begin anywhere."""
         self._restart(Health(State.WAITING, reason))
         self._starter = Starter(self._context, self._timeline, reason)
-        self._timeline.imu.clear()
+        self._any_time = True
         self._context.imu_check.clear()
         for feed in self._feeds:
             feed.clear()
+
+    def odometry(self, in_map: bool = False) -> Odometry | None:
+        """Return the base frame's odometry at the newest IMU sample, in `odom` or in `map`.
+
+        It goes on through a restart. None: it cannot be trusted, or there is no `map` yet.
+        """
+        return self.output.predict(in_map)
 
     def landmarks(self) -> Array:
         """Return the points (n, 3) in the world, in m, that the filter now holds or just used."""
@@ -113,6 +126,7 @@ class Estimator:
                 estimates += self._judged(*run.judged())
         except np.linalg.LinAlgError:
             self._restart(Health(State.WAITING, "its covariance broke down"))
+        self.output.bridge.follow()
         if self.fault:
             self.output.stop()
             return []
@@ -148,4 +162,5 @@ class Estimator:
             self._context.tally.add(f"The filter restarted {{n}} times because {health.reason}.")
         self._run, self._health = None, health if health.state is State.LOST else None
         self._starter = Starter(self._context, self._timeline, health.reason, host)
-        self.output.stop()
+        if health.contradicted:
+            self.output.stop()

@@ -26,6 +26,7 @@ class Odometry:
     pose_covariance: Array  # (6, 6)
     twist: Array  # (6,) m/s, then rad/s
     twist_covariance: Array  # (6, 6)
+    jumps: int = 0  # how often the pose has not gone on from where it was
 
 
 class BaseFrame:

@@ -2,42 +2,68 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import Axes
 from eqf_ros.arrays import Array
+from eqf_ros.estimation.blend import Blend
+from eqf_ros.estimation.bridge import Bridge
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.odometry import BaseFrame, Odometry
 from eqf_ros.filters import gauge
-from eqf_ros.filters.inertial import InertialState, advanced, increments, integrate
+from eqf_ros.filters.inertial import POSITION, InertialState, advanced, increments
 from eqf_ros.intake.imu_buffer import ImuBuffer
-from eqf_ros.intake.imu_noise import densities
+from eqf_ros.intake.imu_noise import ImuNoise, densities
 from eqf_ros.lie import se3
 from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Tally
 
-_LONGEST_PREDICTION = 1.0  # s
 _COVARIANCE_LIFE = 0.05  # s; it hardly changes in that time, and is most of the work
+_JUST_NOW = 0.3  # s
 _SMOOTH = 0.015  # m; where there is a `map`, any larger correction is kept out of `odom`
+_MAP = np.eye(4)
+
+
+@dataclass
+class _Stream:
+    """The odometry of one frame."""
+
+    blend: Blend
+    source: Estimate | None = None  # from which it was last predicted
+    covariance: Array = field(default_factory=lambda: np.zeros((12, 12)))
+    covariance_t: float = -np.inf
 
 
 class OutputStage:
     """Keeps the last estimate and `T_map_odom`, and predicts from them with the newest samples."""
 
-    def __init__(self, settings: Settings, imu: ImuBuffer, last: Estimate | None = None) -> None:
-        self.last, self.T_map_odom = last, np.eye(4)
-        self._imu, self._base, self._live = imu, BaseFrame(settings), False
-        self._densities, self._gravity = densities(settings.imu), settings.imu.gravity
+    def __init__(
+        self,
+        settings: Settings,
+        imu: ImuBuffer,
+        last: Estimate | None = None,
+        noise: ImuNoise | None = None,
+    ) -> None:
+        self._gravity, self._limits = settings.imu.gravity, settings.output
         self._moves = settings.filter != "attitude"
-        self._covariance, self._covariance_t = np.zeros((12, 12)), -np.inf
+        noise = noise or ImuNoise(settings, imu, Tally([]))
+        self.bridge = Bridge(imu, noise, self._gravity, last, self._moves)
+        self.T_map_odom = np.eye(4)
+        self._imu, self._base, self._live = imu, BaseFrame(settings), False
+        self._gyro_density = densities(settings.imu)[0]
+        self._streams = [_Stream(Blend(settings.output)) for _ in ("odom", "map")]
+        self._aided_t, self._aided_variance, self._variance = np.inf, 0.0, 0.0
+        self._T_map_odom_first: Array | None = None  # when the place and the heading became known
+        self.silence = ""  # why there is no odometry, if it is for lack of aid
 
-    def begin(self, T_map_imu: Array) -> None:
-        """Let a new run's first pose continue the last one in `odom`."""
-        if (last := self.last) is not None:
-            T_odom_imu = se3.inverse(last.T_map_odom) @ se3.pose(last.R_world_imu, last.position)
-            self.T_map_odom = gauge.joining(T_map_imu, T_odom_imu)
+    def begin(self, T_map_imu: Array, old: Estimate) -> None:
+        """Let a pose (4, 4) of a new run be that of the `old` estimate in `odom`."""
+        T_odom_imu = se3.inverse(old.T_map_odom) @ old.state.T_world_imu
+        self.T_map_odom = gauge.joining(T_map_imu, T_odom_imu)
 
     def correct(self, before: Array, host: Host, offers: Axes) -> None:
         """Learn that an aid has moved the pose (4, 4). What a global one does is not felt."""
@@ -50,43 +76,79 @@ class OutputStage:
 
     def give(self, estimate: Estimate) -> None:
         """Go on from this estimate."""
-        self.last, self._live, self._covariance_t = estimate, True, -np.inf
+        self.bridge.give(estimate)
+        self._live, P = True, estimate.covariance
+        if movers := [aid for aid in estimate.aids if "velocity" in aid.offers]:
+            self._aided_t = max(aid.used_t for aid in movers)
+        if estimate.t - self._aided_t < _JUST_NOW:
+            self._aided_variance = float(P[POSITION, POSITION].trace())
+        placed = estimate.datum is not None and P[gauge.YAW, gauge.YAW] < gauge.KNOWN_YAW**2
+        if placed and self._T_map_odom_first is None:
+            self._T_map_odom_first = estimate.T_map_odom
 
     def stop(self) -> None:
-        """Predict nothing until the next estimate."""
+        """Predict nothing until the next estimate, for the IMU or the last one may be wrong."""
         self._live = False
 
-    def predict(self) -> Odometry | None:
-        """Return the odometry in `odom` at the newest sample, or None without a recent estimate."""
-        estimate, t = self.last, self._imu.end
-        if estimate is None or not (self._live and abs(t - estimate.t) < _LONGEST_PREDICTION):
+    def cut(self) -> None:
+        """Learn that the IMU's next sample will not follow its last."""
+        self.bridge.cut()
+        self.stop()
+        for stream in self._streams:
+            stream.source = None
+            stream.blend.jump()
+
+    def predict(self, in_map: bool = False) -> Odometry | None:
+        """Return the odometry at the newest sample, in `odom` or in `map`, if it can be trusted."""
+        estimate, t, stream = self.bridge.carried, self._imu.end, self._streams[in_map]
+        if estimate is None or not self._live:
             return None
-        first, imu, T = _state(estimate), self._imu.between(estimate.t, t), estimate.T_map_odom
-        if t - self._covariance_t < _COVARIANCE_LIFE:
-            state = advanced(first, increments(imu, first.bias)[-1], self._gravity)
-        else:
-            motion = integrate(first, imu, self._gravity)
-            F, state = motion.transition, motion.state
-            P = F @ estimate.covariance @ F.T + motion.noise(self._densities)
-            self._covariance, self._covariance_t = self._mapped(state, P, T), t
-        if not self._moves:
-            state = replace(first, R=state.R)
-        odometry = self._base.odometry(t, state, imu.gyro[-1], T, self._covariance)
-        total = self._covariance.sum() + odometry.twist.sum() + odometry.position.sum()
-        return odometry if np.isfinite(total) else None
+        if in_map and self._moves and estimate.datum is None:
+            return None
+        T, state = _MAP if in_map else estimate.T_map_odom, self._advanced(estimate, t)
+        if estimate is not stream.source or t - stream.covariance_t >= _COVARIANCE_LIFE:
+            P = self.bridge.at(t).covariance
+            self._variance = float(P[POSITION, POSITION].trace())
+            stream.covariance, stream.covariance_t = self._mapped(state, P, T, in_map), t
+        old = stream.source
+        if old is not None and old is not estimate and t - old.t < self._imu.seconds:
+            T_old = _MAP if in_map else old.T_map_odom
+            before = se3.inverse(T_old) @ self._advanced(old, t).T_world_imu
+            stream.blend.hold(before, se3.inverse(T) @ state.T_world_imu)
+        stream.source, self.silence = estimate, self._unaided(t)
+        odometry = self._base.odometry(t, state, self._imu.newest(1)[0, :3], T, stream.covariance)
+        total = stream.covariance.sum() + odometry.twist.sum() + odometry.position.sum()
+        return stream.blend.apply(odometry) if np.isfinite(total) and not self.silence else None
 
     def corrected(self, estimate: Estimate, in_map: bool) -> Odometry:
         """Return an estimate for the base frame at its own time, in `map` or in `odom`."""
-        state, T = _state(estimate), np.eye(4) if in_map else estimate.T_map_odom
+        state, T = estimate.state, _MAP if in_map else estimate.T_map_odom
         gyro = self._imu.between(estimate.t, estimate.t).gyro[-1]
-        covariance = self._mapped(state, estimate.covariance, T)
+        covariance = self._mapped(state, estimate.covariance, T, in_map)
         return self._base.odometry(estimate.t, state, gyro, T, covariance)
 
-    def _mapped(self, state: InertialState, P: Array, T_map_world: Array) -> Array:
-        gyro_variance = self._densities[0] ** 2 / self._imu.interval
-        return self._base.covariance(state, P, T_map_world, gyro_variance)
+    def _advanced(self, estimate: Estimate, t: float) -> InertialState:
+        first, imu = estimate.state, self._imu.between(estimate.t, t)
+        state = advanced(first, increments(imu, first.bias)[-1], self._gravity)
+        return state if self._moves else replace(first, R=state.R)
 
+    def _unaided(self, t: float) -> str:
+        limits, last = self._limits, self.bridge.last
+        assert last is not None
+        if t - min(self._aided_t, last.t) > limits.longest_unaided:
+            return f"nothing has aided the estimate for {limits.longest_unaided:g} s"
+        grown = self._variance - self._aided_variance > limits.largest_unaided_sigma**2
+        if self._moves and grown and t - self._aided_t > Aid.life:
+            return f"the position has grown unsure by {limits.largest_unaided_sigma:g} m"
+        return ""
 
-def _state(estimate: Estimate) -> InertialState:
-    bias = np.concatenate([estimate.gyro_bias, estimate.accel_bias])
-    return InertialState(estimate.R_world_imu, estimate.velocity, estimate.position, bias)
+    def _mapped(self, state: InertialState, P: Array, T_map_world: Array, in_map: bool) -> Array:
+        gyro_variance = self._gyro_density**2 / self._imu.interval
+        covariance = self._base.covariance(state, P, T_map_world, gyro_variance)
+        if not in_map and (first := self._T_map_odom_first) is not None:
+            # `odom` is off by all the corrections that it was spared.
+            spared = np.zeros(6)
+            spared[:3] = se3.apply_inverse(T_map_world, state.p) - se3.apply_inverse(first, state.p)
+            spared[5] = gauge.yaw_of(first[:3, :3] @ T_map_world[:3, :3].T)
+            covariance[:6, :6] += np.diag(spared**2)
+        return covariance

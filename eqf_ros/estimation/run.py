@@ -17,14 +17,11 @@ from eqf_ros.estimation.starts.start import Beginning
 from eqf_ros.estimation.starts.starter import Starter
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
-from eqf_ros.filters.inertial import POSITION
 from eqf_ros.filters.symmetries import full_prior, inertial_covariance
 from eqf_ros.intake.imu_noise import densities
 from eqf_ros.lie import se3
 
 _GUIDE_MEMORY = 1.0  # s
-LONGEST_ABSENCE = 60.0  # s after which a last pose says nothing of where the vehicle is
-_UNSEEN_TURN = 0.3  # rad/s
 
 
 class Run:
@@ -56,11 +53,10 @@ class Run:
             aid.fuse(sample)
         host.guided_t = host.t if host.guided else -np.inf
         self._trial_t, self.trusted = host.t + (beginning.trial or 0.0), beginning.trial is None
-        self._last = output.last if beginning.place is None else None  # to be continued from
-        if self._last is not None and (self.trusted or self._last.datum is not None):
-            self._continue(self._last)
-        else:
-            output.begin(host.T_world_imu)
+        last = output.bridge.last
+        self._joined = last is None
+        if last is not None and (self.trusted or last.datum is not None):
+            self._join(keep_place=beginning.place is not None)
         self._fuse_due()
 
     @property
@@ -122,8 +118,8 @@ class Run:
         if not self.trusted:
             health = tried(estimate, health, estimate.t - self._trial_t)
             self.trusted = health.state in (State.TRACKING, State.DEGRADED)
-            if self.trusted and self._last is not None and self.host.datum is None:
-                self._continue(self._last)
+            if self.trusted and not self._joined:
+                self._join(keep_place=self.host.datum is not None)
                 estimate = self.estimate()
         return estimate, health
 
@@ -161,22 +157,20 @@ class Run:
                 if self._admits(index, sample):
                     self._fuse(index, sample)
 
-    def _continue(self, last: Estimate) -> None:
-        """Put a filter that has no place of its own where the last run ended.
-
-        Nothing tells how the vehicle moved in between, and the covariance has to say so.
-        """
-        host, state, self._last = self.host, self.host.eqf.navigation.state, None
-        yaw = gauge.yaw_of(last.R_world_imu @ state.R.T)
-        gauge.move(host.eqf, gauge.turn_and_shift(yaw, state.p, np.zeros(3)))
-        if last.datum is None:
-            host.T_world_filter = se3.pose(np.eye(3), last.position)
+    def _join(self, keep_place: bool) -> None:
+        """Go on from where the last run is by now: in `odom`, and unless it has one, in place."""
+        host, self._joined = self.host, True
+        covariance = inertial_covariance(host.eqf.navigation, host.eqf.physical_covariance())
+        meeting = self._output.bridge.meet(host.t, host.eqf.navigation.state, covariance)
+        old, new = meeting.old, meeting.new
+        T = gauge.turn_and_shift(gauge.yaw_of(old.R_world_imu @ new.R.T), new.p, np.zeros(3))
+        if keep_place:
+            T = np.eye(4)
         else:
-            host.place(last.position, last.datum)
-        gap = min(abs(host.t - last.t), LONGEST_ABSENCE)
-        speed = max(np.linalg.norm(last.velocity), np.linalg.norm(state.v))
-        doubt = np.diag([min(_UNSEEN_TURN * gap, gauge.ANY_YAW), *[speed * gap] * 3]) ** 2
-        doubt[0, 0] += last.covariance[gauge.YAW, gauge.YAW]
-        doubt[1:, 1:] += last.covariance[POSITION, POSITION]
-        gauge.loosen(host.eqf, gauge.gauge(host.eqf, np.zeros(3)), doubt)
-        self._output.begin(host.T_world_imu)
+            gauge.move(host.eqf, T)
+            gauge.loosen(host.eqf, gauge.gauge(host.eqf, np.zeros(3)), meeting.doubt)
+            if old.datum is None:
+                host.T_world_filter = se3.pose(np.eye(3), old.position)
+            else:
+                host.place(old.position, old.datum)
+        self._output.begin(host.T_world_filter @ T @ new.T_world_imu, old)

@@ -120,6 +120,8 @@ def _check_camera(recording: Recording, settings: Settings, findings: Findings) 
             comparison.push(sample)
             poses += len(estimator.push(sample))
     findings.warnings += estimator.warnings
+    if estimator.fault and estimator.fault not in findings.warnings:
+        findings.errors.append(estimator.fault)
     outcome = f"{poses} poses" if poses else f"no pose: {estimator.health.reason}"
     findings.streams.append(f"a trial from {start:.0f} s on: {outcome}")
     if comparison.finding:

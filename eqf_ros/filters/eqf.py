@@ -99,7 +99,6 @@ class EqF:
             start = len(self.covariance)
             self.banks.append(block)
         self._lay_out()
-        self._charted = None
         gap = [start] * block.dim
         self.covariance = np.insert(np.insert(self.covariance, gap, 0, 0), gap, 0, 1)
         if isinstance(block, Mounted):
@@ -221,7 +220,7 @@ class EqF:
 
     def inverse_chart(self) -> Array:
         """Return M⁻¹. Between corrections, that from the end of the last step still holds."""
-        if self._charted and self._charted[0] is self.navigation.state:
+        if self._pending and self._charted and self._charted[0] is self.navigation.state:
             return self._charted[1]
         return _inverse(self.chart())
 

@@ -17,6 +17,7 @@ from eqf_ros.aids.status import AXES, Health, State
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
+from eqf_ros.intake.imu_buffer import CLOCK_LEAP
 from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.nodes import wire
 from eqf_ros.nodes.base import EqfNode, spin
@@ -39,11 +40,12 @@ _LEVELS = {
 }
 _PATIENCE = 5.0  # s of IMU samples for which a sensor that may not exist is awaited
 _STALE = 0.1  # s; odometry that a backlog has made this old is not sent
+_OLDEST = 0.25  # s by the clock, for the same
 _IMU_SILENCE = 0.5  # s
 
 
 class EstimatorNode(EqfNode):
-    """Publishes odometry only while the filter is tracking or degraded."""
+    """Publishes odometry only while it is fresh, and has lately been aided."""
 
     def __init__(self) -> None:
         super().__init__("estimator_node")
@@ -67,7 +69,8 @@ class EstimatorNode(EqfNode):
         self._kept = LastPose(self.get_fully_qualified_name())
         self._earlier: Estimate | None = None  # the last estimate of a process that was killed
         self._figures: dict[str, float] = {}
-        self._imu_samples = self._odometries = 0
+        self._imu_samples = self._odometries = self._jumps = 0
+        self._on_clock, self._late = False, 0.0
         self._first_imu_time = self._imu_time = np.inf  # by the wall clock
         self._imu_t = self._due = -np.inf
 
@@ -82,6 +85,7 @@ class EstimatorNode(EqfNode):
             "reason": health.reason,
             "filter": self._filter,
             "resets": estimator.resets if estimator else 0,
+            "jumps": self._jumps,
             "frames": self._in["tracks"].count,
             "imu_samples": self._imu_samples,
             "odometry_messages": self._odometries,
@@ -92,7 +96,12 @@ class EstimatorNode(EqfNode):
                 figures[f"{aid.name}_constrains"] = " ".join(a for a in AXES if a in aid.constrains)
                 figures[f"{aid.name}_age"] = round(self._last.t - aid.used_t, 3)
         message = f"{health.state.value}: {health.reason}".removesuffix(": ")
-        return _LEVELS[health.state], message, figures, estimator.warnings if estimator else []
+        level, withheld = _LEVELS[health.state], estimator.output.silence if estimator else ""
+        if self._late:
+            withheld = f"the IMU's samples are {self._late:.1f} s old"
+        if withheld:
+            level, message = DiagnosticStatus.ERROR, f"{message}; no odometry: {withheld}"
+        return level, message, figures, estimator.warnings if estimator else []
 
     def step(self) -> None:
         taken = {name: inbox.take() for name, inbox in self._in.items()}
@@ -124,7 +133,7 @@ class EstimatorNode(EqfNode):
         for block in blocks:
             self._imu_t = block.t[-1]
             self._push(self._estimator, block)
-            if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
+            if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE and self._is_fresh(block.t[-1]):
                 self._publish_odometry(self._estimator, block)
 
     def destroy_node(self) -> None:
@@ -172,10 +181,18 @@ class EstimatorNode(EqfNode):
 
     def _publish_odometry(self, estimator: Estimator, block: ImuBlock) -> None:
         t, period = block.t[-1], 1 / self.settings.output.odometry_rate
-        if not 0 < self._due - t - period < 0.5 and (odometry := estimator.output.predict()):
+        if not 0 < self._due - t - period < 0.5 and (odometry := estimator.odometry()):
             self._due = float(np.clip(self._due + period, t - period, t + 2 * period))
-            self._odometries += 1
+            self._odometries, self._jumps = self._odometries + 1, odometry.jumps
             self._outputs.predicted(odometry)
+            self._outputs.predicted_in_map(estimator.output)
+
+    def _is_fresh(self, t: float) -> bool:
+        """Judge a stamp by the node's clock, once one has shown that both are on the same."""
+        age = self.get_clock().now().nanoseconds * 1e-9 - t
+        self._on_clock |= abs(age) < _OLDEST
+        self._late = age if self._on_clock and _OLDEST < age < CLOCK_LEAP else 0.0
+        return not self._late
 
     def _show(self, health: Health) -> None:
         before, self._health = self._health, health

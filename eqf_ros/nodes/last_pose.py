@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
+from eqf_ros.estimation.bridge import LONGEST_ABSENCE
 from eqf_ros.estimation.estimate import Estimate
-from eqf_ros.estimation.run import LONGEST_ABSENCE
 
 _SHAPES = {
     "R_world_imu": (3, 3),

@@ -36,6 +36,7 @@ class Outputs:
     def __init__(self, node: Node, settings: Settings) -> None:
         self._frames = frames = settings.output
         self._odometry = node.create_publisher(nav_msgs.Odometry, "eqf/odometry", 10)
+        self._in_map = node.create_publisher(nav_msgs.Odometry, "eqf/odometry_map", 10)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "eqf/pose", 10)
         self._fix = node.create_publisher(NavSatFix, "eqf/fix", 10)
         self._path = node.create_publisher(nav_msgs.Path, "eqf/path", 1)
@@ -47,6 +48,8 @@ class Outputs:
             self._tf_static = node.create_publisher(TFMessage, "/tf_static", latched)
         self._odometry_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
         self._odometry_message.header.frame_id = frames.odom_frame
+        self._map_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
+        self._map_message.header.frame_id = frames.map_frame
         self._pose_message = PoseWithCovarianceStamped()
         self._tf_message = TFMessage(transforms=[_link(frames.odom_frame, frames.base_frame)])
         self._trail: deque[tuple[float, Array, Array]] = deque(maxlen=_PATH_POSES)
@@ -68,10 +71,7 @@ class Outputs:
     def predicted(self, odometry: Odometry) -> None:
         """Publish eqf/odometry and TF."""
         message, quaternion = self._odometry_message, so3.quaternion_xyzw(odometry.R_world_base)
-        _set_pose(message, odometry, quaternion)
-        _set(message.twist.twist.linear, odometry.twist[:3])
-        _set(message.twist.twist.angular, odometry.twist[3:])
-        message.twist.covariance = odometry.twist_covariance.ravel()
+        _set_odometry(message, odometry, quaternion)
         self._odometry.publish(message)
         if self._frames.tf:
             links = self._tf_message.transforms
@@ -82,6 +82,12 @@ class Outputs:
             self._tf.publish(self._tf_message)
         if not self._trail or abs(odometry.t - self._trail[-1][0]) >= _PATH_STEP:
             self._trail.append((odometry.t, odometry.position, quaternion))
+
+    def predicted_in_map(self, output: OutputStage) -> None:
+        """Publish eqf/odometry_map, if there is a `map` and a subscriber."""
+        if self._in_map.get_subscription_count() and (odometry := output.predict(in_map=True)):
+            _set_odometry(self._map_message, odometry, so3.quaternion_xyzw(odometry.R_world_base))
+            self._in_map.publish(self._map_message)
 
     def corrected(
         self, estimate: Estimate, output: OutputStage, in_map: bool, tracking: bool
@@ -151,6 +157,13 @@ def _set_pose(message: Any, odometry: Odometry, quaternion: Array) -> None:
     _set(message.pose.pose.position, odometry.position)
     _set(message.pose.pose.orientation, quaternion)
     message.pose.covariance = odometry.pose_covariance.ravel()
+
+
+def _set_odometry(message: Any, odometry: Odometry, quaternion: Array) -> None:
+    _set_pose(message, odometry, quaternion)
+    _set(message.twist.twist.linear, odometry.twist[:3])
+    _set(message.twist.twist.angular, odometry.twist[3:])
+    message.twist.covariance = odometry.twist_covariance.ravel()
 
 
 def _link(parent: str, child: str, T_parent_child: Array | None = None) -> TransformStamped:

@@ -152,8 +152,10 @@ def _camera(section: Mapping[Any, Any]) -> dict[str, Any]:
         values["camera.T_imu_cam"] = poses[0].ravel().tolist()
     if "timeshift_cam_imu" in section:
         values["camera.time_offset"] = section["timeshift_cam_imu"]
-    if section.get("line_delay") and "camera.resolution" in values:
-        values["camera.readout"] = float(section["line_delay"]) * values["camera.resolution"][1]
+    if "line_delay" in section and len(values["camera.resolution"]) == 2:
+        values["camera.readout"] = (
+            sum(_numbers(section, "line_delay")) * values["camera.resolution"][1]
+        )
     if section.get("rostopic"):
         values["input.image_topic"] = section["rostopic"]
     return values

@@ -10,6 +10,15 @@ class OutputSettings:
     """What the nodes publish. Result files always hold the IMU's pose."""
 
     odometry_rate: float = setting(50.0, "Rate of the predicted odometry, Hz.", low=1, high=400)
+    blend_speed: float = setting(
+        0.5, "Speed at which the odometry takes in a correction, m/s.", low=0.001
+    )
+    longest_unaided: float = setting(
+        2.8, "Odometry stops after so long on the IMU alone, s.", low=0.2
+    )
+    largest_unaided_sigma: float = setting(
+        0.3, "It also stops once the position has grown so much less sure, m.", low=0.001
+    )
     T_base_imu: Floats = setting(
         (),
         "Pose of the IMU in the base frame: a row-major 4x4 matrix, m. Empty: they coincide.",

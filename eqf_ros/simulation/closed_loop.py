@@ -71,7 +71,7 @@ def fly_square(laps: int, seed: int = 0) -> Flown:
         if tracks is not None and now >= tracks.t + _LATENCY:
             found, tracks = found + estimator.push(tracks), None
         estimates += found
-        if now >= _WAIT and (odometry := estimator.output.predict()):
+        if now >= _WAIT and (odometry := estimator.odometry()):
             vehicle.command = control(odometry, goals[i], settings.imu.gravity)
     truth = Trajectory(t, poses[:, :3, 3], so3.quaternion_xyzw(poses[:, :3, :3]))
     return Flown(truth, estimates, estimator.resets)

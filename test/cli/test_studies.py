@@ -76,3 +76,9 @@ def test_robustness_tells_success_from_failure():
         case | (bad if case["error"] > case["prior"] else good) for case in robustness.cases(2, [])
     ]
     assert robustness.summarise(results)[0][1]["prior 15"] == 2
+
+
+def test_starts(eqf, tmp_path):
+    *kinds, total = table(eqf, "starts", tmp_path, "--runs", 4)
+    assert len(kinds) == 4 and all(float(kind["median wait [s]"]) < 1 for kind in kinds)
+    assert total["runs"] == "4" and total["wrong"] == "0"

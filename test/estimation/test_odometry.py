@@ -17,7 +17,7 @@ from eqf_ros.simulation.flight import Flight
 
 T_BASE_IMU = se3.pose(so3.exp(np.array([0.4, -1.0, 2.0])), np.array([0.3, -0.2, 0.1]))
 T_MAP_ODOM = gauge.turn_and_shift(0.7, np.zeros(3), np.array([5.0, -3.0, 1.0]))
-FLIGHT = Flight(seconds=8, camera_rate=0)
+FLIGHT = Flight(seconds=10, camera_rate=0)
 TRUTH, IDEAL = FLIGHT.recording().truth, FLIGHT.ideal_imu()
 THEN, NOW = 1200, 1220
 
@@ -29,7 +29,7 @@ def predicted(error=None, covariance=None, now=NOW):
     estimate = Estimate(
         TRUTH.t[THEN], R, *moved, error[9:12], error[12:], np.eye(15), T_map_odom=T_MAP_ODOM
     )
-    imu = ImuBuffer(2.0)
+    imu = ImuBuffer(5.0)
     output = OutputStage(load_settings(overrides={"output.T_base_imu": T_BASE_IMU.ravel()}), imu)
     imu.append(ImuBlock(TRUTH.t[: now + 1], IDEAL[: now + 1, :3], IDEAL[: now + 1, 3:]))
     output.give(estimate if covariance is None else replace(estimate, covariance=covariance))
@@ -64,7 +64,7 @@ def test_both_covariances_are_mapped_through_their_jacobians():
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"now": THEN + 300}, {"covariance": np.full((15, 15), np.nan)}]
+    "arguments", [{"now": THEN + 600}, {"covariance": np.full((15, 15), np.nan)}]
 )
 def test_nothing_is_predicted_from_an_old_or_broken_estimate(arguments):
     assert predicted(**arguments) is None

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from eqf_ros.aids.status import State
+from eqf_ros.evaluation.check import check
 from eqf_ros.evaluation.errors import honesty, score, trajectory_of
 from eqf_ros.evaluation.trial import flight_settings, fly
 from eqf_ros.samples import ImuBlock, Tracks
@@ -146,3 +147,13 @@ def test_a_clipped_gyro_is_named_and_ridden_out():
     trial = flown(troubles=[imu_fault(gyro=lambda w: w.clip(-0.52, 0.52))])
     assert "gyro clipped at 0.52" in said(trial)
     assert error(trial) < 0.05 and trial.estimator.resets == 0
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"), [(-1, "sign is reversed"), (2, "wrong range or unit"), (1, "")]
+)
+def test_check_names_a_broken_accelerometer_as_an_error(factor, words):
+    recording = FLIGHT.recording()
+    recording.imu = replace(recording.imu, accel=factor * recording.imu.accel)
+    findings = check(recording, flight_settings(FLIGHT))
+    assert len(findings.errors) == bool(words) and words in "".join(findings.errors)

@@ -81,3 +81,9 @@ def test_a_written_file_reads_back(tmp_path):
     again = load_settings(calibs=[tmp_path / "saved.yaml"])
     assert again.camera.T_imu_cam == pytest.approx(settings.camera.T_imu_cam)
     assert (again.imu, again.camera.time_offset) == (settings.imu, settings.camera.time_offset)
+
+
+def test_a_rolling_shutter_is_read_and_written_as_a_line_delay(tmp_path):
+    (tmp_path / "in.yaml").write_text(f"{KALIBR}  line_delay: 5e-05\n")
+    write_kalibr(load_settings(calibs=[tmp_path / "in.yaml"]), tmp_path / "out.yaml")
+    assert load_settings(calibs=[tmp_path / "out.yaml"]).camera.readout == pytest.approx(0.024)

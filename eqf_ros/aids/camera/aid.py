@@ -105,9 +105,7 @@ class CameraAid(Aid):
         if not self.started:
             return None
         if self._reversed:
-            return Health(
-                State.LOST, "the camera saw the opposite of what the IMU felt", self.offers
-            )
+            return Health(State.LOST, "the image moved against the IMU", self.offers)
         agreement = (self._accepted + 10) / (self._tried + 10)
         # One bad frame is forgiven, unless no motion has borne the sensors out yet.
         refused = self._refusals >= (1 if self.msceqf.scale.variance > _PROVEN else 2)
@@ -134,10 +132,8 @@ class CameraAid(Aid):
         if rig.intrinsics in rig.lens:
             values["intrinsics"] = Calibrated(rig.camera.intrinsics, sigma[rig.intrinsics.at], "px")
         if self.host.t > self._told_t + _TELLING:
-            self._told_t, self.feed.findings = (
-                self.host.t,
-                [*findings(self.host.context.settings, values)],
-            )
+            self._told_t = self.host.t
+            self.feed.findings = [*findings(self.host.context.settings, values)]
         return values
 
     def figures(self) -> dict[str, tuple[float, str]]:

@@ -109,4 +109,4 @@ class Frames(Feed):
 
     def hear(self, health: Health) -> None:
         if health.contradicted:
-            self._contradicted, self.fault = True, self.warning
+            self._contradicted, self.fault, self.findings = True, self.warning, ()

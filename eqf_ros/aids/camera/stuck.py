@@ -60,9 +60,8 @@ class StuckTracks:
             resting = rests[:, 2] < t - _SPAN - 2 * _SLACK
             tested = False
             for suspects, find in ((resting, self._bend), (stays & (step < _JITTER), self._swing)):
-                if (self._votes or stuck.mean() > _MOST or (suspects & ~stuck).any()) and (
-                    turn := find(t)
-                ) is not None:
+                wanted = self._votes or stuck.mean() > _MOST or (suspects & ~stuck).any()
+                if wanted and (turn := find(t)) is not None:
                     moved = so3.hat(self._camera.bearings(uv[suspects])) @ turn
                     stuck[suspects] |= (moved * moved).sum(1) > 1
                     tested = True
@@ -91,10 +90,8 @@ class StuckTracks:
     def _swing(self, t: float) -> Array | None:
         """Return the same of the turn since the last frame that no bias accounts for."""
         rates = self._imu.between(self._t - _SLACK, t).gyro
-        rate = rates.mean(0)
-        share = 1 - (_BIAS + float(np.linalg.norm(rates.std(0)))) / (
-            float(np.linalg.norm(rate)) + 1e-9
-        )
+        rate, doubt = rates.mean(0), _BIAS + float(np.linalg.norm(rates.std(0)))
+        share = 1 - doubt / (float(np.linalg.norm(rate)) + 1e-9)
         return self._telling(max(share, 0.0) * rate * (t - self._t) / (10 * _JITTER))
 
     def _telling(self, turn: Array) -> Array | None:

@@ -54,9 +54,7 @@ class InMotion(Start):
         if view.still >= REST:
             return None
         frames.append(tracks)
-        while tracks.t - frames[0].t > _WINDOW or (
-            frames[0] is not tracks and not len(frames[0].ids)
-        ):
+        while tracks.t - frames[0].t > _WINDOW or (len(frames) > 1 and not len(frames[0].ids)):
             frames.popleft()
         span = tracks.t - frames[0].t
         if span < _FIRST_TRY or tracks.t < self._next_try:
@@ -74,40 +72,25 @@ class InMotion(Start):
             while self._frames[-1].t - self._frames[0].t > _FIRST_TRY - _RETRY:
                 self._frames.popleft()
             return Health(State.WAITING, _TOO_FEW)
-        share = (
-            0.1 if span < _FIRST_TRY + _RETRY else 0.15
-        )  # of the speed, to which it must be known
         hover, guess = window.hovering(), (np.zeros(3), self.settings.camera.time_offset)
-        if (
-            hover.parallax < _LITTLE_PARALLAX
-        ):  # the tracks show no path, but the bias all the better
+        # With little parallax the tracks show no path, but the bias all the better.
+        if little := hover.parallax < _LITTLE_PARALLAX:
             guess = hover.state.bias[:3], hover.offset
-        solution = window.refine(*guess, hover.state if hover.parallax < _LITTLE_PARALLAX else None)
+        solution = window.refine(*guess, hover.state if little else None)
         hovers = hover.parallax < _HOVER_PARALLAX and hover.sway < _HOVER_SWAY
-        if hovers and span >= _HOVER_TRY and solution.velocity_sigma < _SLOW_SIGMA:
+        hovers = hovers and span >= _HOVER_TRY
+        share = 0.1 if span < _FIRST_TRY + _RETRY else 0.15  # of the speed, that may be unknown
+        if hovers and solution.velocity_sigma < _SLOW_SIGMA:
             share = 0.4  # even a rough scale is better than the one that a hover assumes
         if _is_good(solution, share):
-            least = np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
-            covariance = solution.covariance + least
-            return self._beginning(
-                solution.state, covariance, solution.camera, solution.distance, solution.t
-            )
-        if (
-            solution.behind > 0.7
-            and solution.residual < _LARGEST_RESIDUAL
-            and self._is_reversed(guess)
-        ):
+            P = solution.covariance + np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
+            return self._from(solution.t, solution.state, P, solution.camera, solution.distance)
+        behind = solution.behind > 0.7 and solution.residual < _LARGEST_RESIDUAL
+        if behind and self._is_reversed(guess):
             self.context.imu_check.condemn(_REVERSED)
-        travels = solution.speed > max(2 * solution.velocity_sigma, _HOVER_SPEED)
-        if hovers and span >= _HOVER_TRY and not travels:
-            covariance = free_prior(self.settings, _HOVER_TILT, _HOVER_SPEED, 0.01)
-            return self._beginning(
-                hover.state,
-                covariance,
-                self.settings.camera,
-                0.0,
-                self._frames[0].t,
-            )
+        if hovers and solution.speed <= max(2 * solution.velocity_sigma, _HOVER_SPEED):
+            P = free_prior(self.settings, _HOVER_TILT, _HOVER_SPEED, 0.01)
+            return self._from(self._frames[0].t, hover.state, P, self.settings.camera, 0.0)
         if solution.residual < _LARGEST_RESIDUAL:
             return Health(State.WAITING, TOO_STEADY)
         return Health(State.WAITING, _DISAGREEMENT, frozenset({"velocity"}))
@@ -123,18 +106,13 @@ class InMotion(Start):
         solution = window.refine(*guess)
         return _is_good(solution, 0.03) and solution.residual < _LARGEST_RESIDUAL / 2
 
-    def _beginning(
-        self,
-        state: InertialState,
-        covariance: Array,
-        camera: CameraSettings,
-        distance: float,
-        since: float,
+    def _from(
+        self, since: float, state: InertialState, P: Array, camera: CameraSettings, distance: float
     ) -> Beginning:
         t = since + camera.time_offset
         views = [View(tracks, distance=distance) for tracks in self._frames if tracks.t >= since]
         settings = replace(self.settings, camera=camera)
-        return Beginning(t, state, covariance, views, settings, trial=_TRIAL)
+        return Beginning(t, state, P, views, settings, trial=_TRIAL)
 
 
 def _is_good(solution: Solution, share: float) -> bool:

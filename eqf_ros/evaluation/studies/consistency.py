@@ -51,12 +51,12 @@ def trial(seed: int, preset: str, source: str, seconds: float = 60.0) -> Case:
 
 def _odometry_nees(flight: Flight, settings: Settings, flown: Trial) -> tuple[Array, Array]:
     ideal, truth, imu = flight.ideal_imu(), flown.truth, ImuBuffer(1.0)
-    output = OutputStage(settings, imu)
     readings, odometries, at = ideal + flight.errors()[1], [], 0
     for estimate in flown.estimates:
         if (until := int(truth.t.searchsorted(estimate.t)) + _LAG) > len(truth.t):
             break
         imu.append(ImuBlock(truth.t[at:until], readings[at:until, :3], readings[at:until, 3:]))
+        output = OutputStage(settings, imu)
         output.give(estimate)
         odometries.append(output.predict())
         at = until

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, Numbers, TimeO
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock
+from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.rig_check import require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
@@ -112,6 +113,17 @@ class CameraRig:
                 rays.sweep[..., :1] + inverse_distance[..., None, None] * rays.sweep[..., 1:]
             )
         return np.concatenate(parts, -1)
+
+    def calibrated(self, given: CameraSettings) -> CameraSettings:
+        """Return the settings with all that is estimated here."""
+        return replace(
+            given,
+            T_imu_cam=tuple(self.pose.T_imu_cam.ravel().tolist()),
+            time_offset=self.offset.seconds,
+            intrinsics=tuple(self.camera.intrinsics.tolist()),
+            distortion=tuple(self.camera.distortion.tolist()),
+            readout=float(self.readout.values[0]),
+        )
 
     def doubt(self) -> float:
         """Return by how many pixels the uncertainty of the rotation and intrinsics shifts a ray."""

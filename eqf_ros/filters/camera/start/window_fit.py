@@ -154,20 +154,10 @@ class Window:
         residual = np.inf
         for iteration in range(_ITERATIONS):
             tracks, J, noise, speed = self._linearise(eqf, rig, moved[core:-15])
-            own, nearness = tracks.own_noise(), float(np.median(tracks.points.inverse_distance))
-            before, residual = residual, max(float(np.median(own)), 1e-3)
-            sigma = _SLIDE * np.hypot(own, max(residual, settings.msceqf.pixel_noise))
-            sigma *= np.hypot(1, own / (_OUTLIER * residual)) * leverage(
-                tracks, float(np.median(tracks.nearness))
-            )
-            constraints = Constraints(tracks, np.eye(len(self._t)) / sigma[:, None, None])
-            M, prior = eqf.chart(), block_diag(first, noise)
-            A, normal = (
-                np.hstack(
-                    [J @ M, np.eye(len(J), len(noise)) * (np.arange(len(noise)) < len(noise) - 15)]
-                ),
-                constraints.normal(),
-            )
+            before, (constraints, residual) = residual, self._weighed(tracks)
+            M, prior, normal = eqf.chart(), block_diag(first, noise), constraints.normal()
+            A = np.zeros((len(J), len(prior)))
+            A[:, :core], A[: len(noise) - 15, core:-15] = J @ M, np.eye(len(noise) - 15)
             information, pull = A.T @ normal[:-1, :-1] @ A, A.T @ normal[:-1, -1]
             # In this form the prior may be singular, as it is for whatever is held fixed.
             P = np.linalg.solve(np.eye(len(prior)) + prior @ information, prior)
@@ -186,38 +176,42 @@ class Window:
         # The filter sees some of these frames again, so it gets a part of the fit's confidence.
         prior = block_diag(first, _REUSE**2 * noise)
         loose = np.linalg.solve(np.eye(len(prior)) + prior @ information / _REUSE**2, prior)
-        span = self._t[[0, self._handed]] + rig.offset.seconds
-        A = np.zeros((15, len(P)))
-        M, A[:, -15:] = eqf.chart(), np.eye(15)
-        A[:, :core] = (eqf.advance(self._between(*span))[0] @ M)[:15]
-        navigation.correct(moved[-15:])
-        # The heading and the position there are free to choose as well.
-        free = np.eye(15)
-        free[:, YAW] -= np.concatenate([so3.E3, TURN @ navigation.state.v, np.zeros(9)])
-        free[POSITION] = 0.0
-        A = free @ np.linalg.solve(navigation.chart(), A)
+        A = self._hand_over(eqf, rig.offset.seconds, moved)
         at = rig.offset.at.start
         unlikely = moved[at] ** 2 > 16 * first[at, at] > 0 and P[at, at] > first[at, at] / 100
-        camera = replace(
-            settings.camera,
-            T_imu_cam=tuple(rig.pose.T_imu_cam.ravel().tolist()),
-            time_offset=rig.offset.seconds,
-            intrinsics=tuple(rig.camera.intrinsics.tolist()),
-            distortion=tuple(rig.camera.distortion.tolist()),
-            readout=float(rig.readout.values[0]),
-        )
         return Solution(
             float(self._t[self._handed]),
             replace(navigation.state, p=np.zeros(3)),
-            camera,
+            rig.calibrated(settings.camera),
             A @ loose @ A.T,
             float(np.sqrt(np.abs(np.linalg.eigvalsh(P[VELOCITY, VELOCITY])[-1]))),
             speed,
             bool(settled and not unlikely),
             residual,
-            1 / (abs(nearness) + 1e-9),
+            1 / (abs(float(np.median(tracks.points.inverse_distance))) + 1e-9),
             float(np.mean(constraints.parallax < -4)),
         )
+
+    def _weighed(self, tracks: Linearised) -> tuple[Constraints, float]:
+        """Return the constraints, each by its own residuals, and the median track's in px."""
+        own = tracks.own_noise()
+        residual = max(float(np.median(own)), 1e-3)
+        sigma = _SLIDE * np.hypot(own, max(residual, self._settings.msceqf.pixel_noise))
+        sigma *= np.hypot(1, own / (_OUTLIER * residual))
+        sigma *= leverage(tracks, float(np.median(tracks.nearness)))
+        return Constraints(tracks, np.eye(len(self._t)) / sigma[:, None, None]), residual
+
+    def _hand_over(self, eqf: EqF, offset: float, moved: Array) -> Array:
+        """Move on to the filter's first frame. Return the error there (15, n) by the unknowns."""
+        A, navigation = np.zeros((15, len(moved))), eqf.navigation
+        M, A[:, -15:] = eqf.chart(), np.eye(15)
+        imu = self._between(*(self._t[[0, self._handed]] + offset))
+        A[:, : eqf.core] = (eqf.advance(imu)[0] @ M)[:15]
+        navigation.correct(moved[-15:])
+        free = np.eye(15)  # the heading and the position there are free to choose as well
+        free[:, YAW] -= np.concatenate([so3.E3, TURN @ navigation.state.v, np.zeros(9)])
+        free[POSITION] = 0.0
+        return free @ np.linalg.solve(navigation.chart(), A)
 
     def _by_imu(self, bias: Array, offset: float) -> tuple[Array, Array, Array]:
         """Return the rays, their turns by the bias and the offset, and the path without gravity."""

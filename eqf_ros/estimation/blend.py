@@ -1,0 +1,56 @@
+"""Taking corrections in at a rate that a controller does not feel as a step."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.estimation.odometry import Odometry
+from eqf_ros.filters import gauge
+from eqf_ros.settings.outputs import OutputSettings
+
+_TURN_RATE = 0.2  # rad/s
+_LONGEST_BLEND = 5.0  # s; a correction that would take longer is a jump
+_SILENCE = 0.5  # s without odometry, after which nobody expects it to go on where it was
+
+
+class Blend:
+    """Holds back a heading and a position, and lets go of them by and by."""
+
+    def __init__(self, settings: OutputSettings) -> None:
+        self._speed = settings.blend_speed
+        self._shift, self._yaw, self._t = np.zeros(3), 0.0, np.nan
+        self.jumps = 0
+
+    def hold(self, old: Array, new: Array) -> None:
+        """Learn that the pose (4, 4) was corrected."""
+        self._shift = self._shift + old[:3, 3] - new[:3, 3]
+        self._yaw += gauge.yaw_of(old[:3, :3] @ new[:3, :3].T)
+
+    def jump(self) -> None:
+        """Let the next odometry begin anew."""
+        self._t -= np.inf
+
+    def apply(self, odometry: Odometry) -> Odometry:
+        """Return the odometry without what is still held back, which its covariance then covers."""
+        dt, self._t = odometry.t - self._t, odometry.t
+        size = float(np.linalg.norm(self._shift))
+        too_far = max(size / self._speed, abs(self._yaw) / _TURN_RATE) > _LONGEST_BLEND
+        if too_far or not 0 <= dt < _SILENCE:
+            self.jumps += not np.isnan(dt)
+            size = self._yaw = dt = 0.0
+        self._shift = self._shift * max(size - self._speed * dt, 0.0) / (size + 1e-300)
+        self._yaw -= min(max(self._yaw, -_TURN_RATE * dt), _TURN_RATE * dt)
+        if not (self._yaw or self._shift.any()):
+            return replace(odometry, jumps=self.jumps)
+        held = np.concatenate([self._shift, [0.0, 0.0, self._yaw]])
+        turn = gauge.turn_and_shift(self._yaw, self._shift, self._shift)[:3, :3]
+        return replace(
+            odometry,
+            R_world_base=turn @ odometry.R_world_base,
+            position=odometry.position + self._shift,
+            pose_covariance=odometry.pose_covariance + held[:, None] * held,
+            jumps=self.jumps,
+        )
