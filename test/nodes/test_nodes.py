@@ -231,7 +231,10 @@ def test_any_node_can_be_killed_and_started_again(rig):
     track, poses = (trajectory(rig.heard[topic]) for topic in ("eqf/odometry", "eqf/pose"))
     first = poses.t.searchsorted(EPOCH + 31)  # of the new estimator, which goes on from the last
     assert np.linalg.norm(poses.position[first - 1]) > 0.7
-    assert poses.position[first] == pytest.approx(poses.position[first - 1], abs=0.2)
+    # It adds what it has seen since it was back. Only the motion in the gap is missing.
+    flown = recording.truth.at(np.array([EPOCH + 31.5, poses.t[first]]))
+    step = np.linalg.norm(poses.position[first] - poses.position[first - 1])
+    assert step == pytest.approx(np.linalg.norm(flown[1] - flown[0]), abs=0.5)
     for end in (17, 30, 45):
         kept = (track.t > EPOCH + end - 2.5) & (track.t < EPOCH + end - 0.5)
         part = Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])
