@@ -70,13 +70,18 @@ class Bridge:
             )
         return replace(estimate, t=t, covariance=P, **moved)  # type: ignore[arg-type]
 
-    def meet(self, t: float, state: InertialState, covariance: Array) -> Meeting:
-        """Return where a new run, with that state and covariance (15, 15) at `t`, is to go on."""
+    def meet(self, t: float, state: InertialState, covariance: Array, guided: bool) -> Meeting:
+        """Return where a new run, with that state and covariance (15, 15) at `t`, is to go on.
+
+        Only one that is `guided` knows its velocity about its own heading, and so its way.
+        """
         assert self.last is not None and self.carried is not None
+        if not (self.whole or guided):
+            return _unseen(self.carried, state, t)
         if not self.whole:  # the new run reaches back to where the samples begin
             then = min(max(self._imu.start, t - self._imu.seconds), t)
             new = integrate(state, self._imu.between(t, then), self._gravity).state
-            return _unseen(self.carried, new if self._moves else replace(state, R=new.R), then)
+            return _unseen(self.carried, new, then)
         old, span = self.at(t), t - self.last.t
         turn = gauge.joining(se3.pose(old.R_world_imu, old.position), state.T_world_imu)[:3, :3]
         miss = turn @ state.v - old.velocity

@@ -161,7 +161,9 @@ class Run:
         """Go on from where the last run is by now: in `odom`, and unless it has one, in place."""
         host, self._joined = self.host, True
         covariance = inertial_covariance(host.eqf.navigation, host.eqf.physical_covariance())
-        meeting = self._output.bridge.meet(host.t, host.eqf.navigation.state, covariance)
+        meeting = self._output.bridge.meet(
+            host.t, host.eqf.navigation.state, covariance, host.guided
+        )
         old, new = meeting.old, meeting.new
         T = gauge.turn_and_shift(gauge.yaw_of(old.R_world_imu @ new.R.T), new.p, np.zeros(3))
         if keep_place:

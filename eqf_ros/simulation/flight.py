@@ -50,7 +50,6 @@ class Flight:
     imu_rate: float = 200.0
     imu: ImuSettings = field(default_factory=ImuSettings)
     bias_sigma: tuple[float, float] = (0.003, 0.1)  # rad/s and m/s²
-    accel_scale: float = 1.0  # by which the accelerometer's readings are too large
     vibration: float = 0.0  # m/s² of the rotors' tones
     shaking: float = 0.0  # m/s²/√Hz of broadband vibration, which the calibration does not state
     camera_rate: float = 20.0
@@ -105,10 +104,7 @@ class Flight:
     def errors(self) -> tuple[Array, Array]:
         """Return the IMU's biases (n, 6) and its whole errors (n, 6)."""
         t, sigma = self._times(self.imu_rate), np.array(self.bias_sigma)
-        bias, errors = imu_errors(t, self.imu, sigma, self.vibration, self._rng(0), self.shaking)
-        if self.accel_scale != 1:
-            errors[:, 3:] += (self.accel_scale - 1) * self.ideal_imu()[:, 3:]
-        return bias, errors
+        return imu_errors(t, self.imu, sigma, self.vibration, self._rng(0), self.shaking)
 
     def _rng(self, sensor: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, sensor])

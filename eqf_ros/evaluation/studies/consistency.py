@@ -39,8 +39,7 @@ def cases(runs: int, inputs: list[str]) -> list[Case]:
 
 
 def trial(seed: int, preset: str, source: str, seconds: float = 60.0) -> Case:
-    scale = np.random.default_rng([seed, 98]).normal(1, Settings().msceqf.scale_sigma)
-    flight = Flight(*path_and_seconds(source, ROOM, seconds), seed, accel_scale=scale)
+    flight = Flight(*path_and_seconds(source, ROOM, seconds), seed)
     settings = flight_settings(flight, {"output.T_base_imu": _T_BASE_IMU.ravel()}, [preset])
     settings = miscalibrated(settings, np.random.default_rng(seed))
     flown = fly(flight, settings)
