@@ -76,7 +76,7 @@ class Bridge:
         Only one that is `guided` knows its velocity about its own heading, and so its way.
         """
         assert self.last is not None and self.carried is not None
-        if not (self.whole or guided):
+        if not (self.whole or (guided and t > self.carried.t)):
             return _unseen(self.carried, state, t)
         if not self.whole:  # the new run reaches back to where the samples begin
             then = min(max(self._imu.start, t - self._imu.seconds), t)
