@@ -69,7 +69,9 @@ def _findings(estimate: Estimate) -> Iterator[Health]:
         if any(guides(aid.offers) for aid in movers):
             doubt = _speed_doubt(P)
             blind = estimate.t - max(aid.used_t for aid in movers) > _BLIND
-            if doubt > (_DOUBTFUL_SPEED if blind else _LOST_SPEED):
+            # While a guide is in use, the doubt is mostly of the scale, which motion will cure.
+            lost = _LOST_SPEED * (3 if "velocity" in now else 1)
+            if doubt > (_DOUBTFUL_SPEED if blind else lost):
                 yield Health(State.LOST, "the velocity was unknown after too long without aid")
             if doubt > _DOUBTFUL_SPEED:
                 yield Health(State.DEGRADED, "the velocity is uncertain")

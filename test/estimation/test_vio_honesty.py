@@ -8,6 +8,7 @@ import pytest
 from eqf_ros.aids.status import State
 from eqf_ros.evaluation.check import check
 from eqf_ros.evaluation.errors import honesty, score, trajectory_of
+from eqf_ros.evaluation.studies import starts
 from eqf_ros.evaluation.trial import flight_settings, fly
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.simulation import faults
@@ -62,6 +63,21 @@ def test_broadband_vibration_does_not_stretch_the_path(seed):
     stretch = track.position.std(0).sum() / trial.truth.at(track.t).std(0).sum()
     assert 0.88 < stretch < 1.12 and honesty(trial.errors)["sigmas"] < 3
     assert "strong vibration" in said(trial)
+
+
+@pytest.mark.parametrize(
+    ("seed", "motion", "scenery", "trouble"),
+    [
+        (200541, "cruise", "near", "vibration"),
+        (300461, "rest", "far", "moving objects"),
+        (200246, "hover", "near", "none"),
+    ],
+)
+def test_a_start_that_misleads_the_filter_shows_in_the_velocitys_sigma(
+    seed, motion, scenery, trouble
+):
+    result = starts.trial(seed, motion, scenery, trouble)
+    assert result["wait"] < 5 and result["sigmas"] < 3.5
 
 
 @pytest.mark.parametrize(

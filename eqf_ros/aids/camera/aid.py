@@ -22,6 +22,7 @@ _UNSEEN_SHIFT = 4.0  # px
 _UNSEEN_TILT = 0.04  # rad, which a gentle acceleration hides
 _PAUSE = 1.5  # s without zero-velocity updates after one was refused
 _REST_SPEED = 0.004  # m/s that vibration alone may give
+_LONG_REST, _SURE_REST = 6.0, 0.1  # s, and m that it may hide
 _MEMORY = 0.5  # s over which the agreement of the tracks is averaged
 _TELLING = 2.0  # s between two looks at how far the calibration has moved
 _SOON = 0.006  # s after a frame; for so little of the IMU, no frame waits
@@ -118,6 +119,7 @@ class CameraAid(Aid):
     def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
         rig = self.msceqf.rig
         if not self.host.ever_constrained("position"):
+            self.msceqf.restlessness.widen(covariance)
             self.msceqf.scale.widen(covariance, self._tuning.scale_sigma)
         T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
         values = {
@@ -150,10 +152,13 @@ class CameraAid(Aid):
         """Make a zero-velocity update, unless the IMU has lately felt the vehicle move."""
         if t - self._moved_t < _PAUSE:
             return False
-        if len(self.msceqf.landmarks.held) >= 3:  # they say the same, and know their distance
+        msceqf = self.msceqf
+        unseen = _UNSEEN_SHIFT * msceqf.distance / msceqf.rig.camera.focal  # m
+        # Landmarks say the same, and know their distance. But they come and go in a long rest.
+        surely = still > _LONG_REST and unseen < _SURE_REST and not msceqf.scale.excess
+        if len(msceqf.landmarks.held) >= 3 and not surely:
             return True
-        unseen = _UNSEEN_SHIFT * self.msceqf.distance / self.msceqf.rig.camera.focal / still
-        output = zero_velocity(self.eqf.navigation, _REST_SPEED + unseen)
+        output = zero_velocity(self.eqf.navigation, _REST_SPEED + unseen / still)
         if self.eqf.update([output], chi_squared_gate) is None:
             self._moved_t = t
         return t > self._moved_t

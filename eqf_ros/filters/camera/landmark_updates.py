@@ -45,9 +45,9 @@ class LandmarkUpdates:
         self._seeded = np.zeros(len(landmarks.ids), bool)
 
     @property
-    def has_seeds(self) -> bool:
-        """Whether any landmark was placed without a triangulation."""
-        return bool(self._seeded.any())
+    def seeds(self) -> Array:
+        """The slots of the landmarks that were placed without a triangulation."""
+        return np.flatnonzero(self._seeded)
 
     def measure(self, slots: Array, rays: Rays, twist: Array, least: float) -> Bearings:
         """Judge the bearings of `slots`. `least` px are added to each one's noise."""
@@ -97,7 +97,7 @@ class LandmarkUpdates:
         ranged = len(self._landmarks.held) - self._seeded.sum()
         self.drop(leaving)
         if ranged >= len(self._seeded) / 4:
-            self.drop(np.flatnonzero(self._seeded))
+            self.drop(self.seeds)
 
     def drop(self, slots: Array) -> None:
         """Marginalise the landmarks in `slots`."""

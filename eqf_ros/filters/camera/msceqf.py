@@ -13,6 +13,7 @@ from eqf_ros.filters.camera.landmark_updates import Bearings, LandmarkUpdates
 from eqf_ros.filters.camera.landmarks import Landmarks
 from eqf_ros.filters.camera.learning.imu_noise import LearnedNoise
 from eqf_ros.filters.camera.learning.refinement import Refinement
+from eqf_ros.filters.camera.learning.restlessness import Restlessness
 from eqf_ros.filters.camera.learning.scale import Scale
 from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.track_table import TrackTable
@@ -26,7 +27,7 @@ from eqf_ros.settings.root import Settings
 _STARVED = 2.0  # s without a track that could be promoted
 _NOISY = 0.045  # m/s²/√Hz, at which a window's path is a few px off without the camera
 _LINEARISATION = 0.06  # share of a calibration error that a linear model misses
-_COMMON_SLIDE = 0.7  # share of a typical track's walk that all tracks have together
+_COMMON_SLIDE = 0.6  # share of a typical track's walk that all tracks have together
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,7 @@ class Msceqf:
         self._updates = LandmarkUpdates(eqf, rig, self.landmarks)
         self.imu_noise, self._refinement = LearnedNoise(eqf, window), Refinement(eqf, rig)
         self.scale = Scale(eqf, rig.pose, self.landmarks, window, known=distance > 0)
+        self.restlessness = Restlessness(eqf)
         self.distance = distance or SCENERY
         self._t = self._fed_t = np.nan  # s, of the last frame, and of the last promotion
         self._drift, self._used_points = 0.0, np.empty((0, 3))
@@ -72,7 +74,7 @@ class Msceqf:
         """Fuse a frame. The filter must stand at its time. `motion` (3, 3) is the rig's."""
         dt, self._t = float(np.fmin(tracks.t - self._t, 1.0)), tracks.t
         twist, least = self.rig.twist(motion), _LINEARISATION * self.rig.doubt()
-        self.window.add(motion, twist)
+        self.window.add(tracks.t, motion, twist)
         self._table.add(tracks)
         bearings = self._measure_landmarks(twist, least)
         held, baseline = self.landmarks.held, not at_rest and self.window.has_baseline()
@@ -88,7 +90,7 @@ class Msceqf:
                 baseline and len(used.ids) >= FEWEST_TRACKS and bool(used.behind.mean() > 0.7)
             )
         self.scale.begin(held, parallax, dt)
-        nis = self._fuse(outputs, dt)
+        nis = self._fuse(outputs, dt, at_rest)
         self.scale.end()
         self._updates.retire(bearings.leaving)
         self._fed_t = self._t if bearings.misplaced else self._fed_t
@@ -124,13 +126,17 @@ class Msceqf:
             self._fed_t = self._t
             self._updates.promote(used)
 
-    def _fuse(self, outputs: list[Output], dt: float) -> float | None:
+    def _fuse(self, outputs: list[Output], dt: float, at_rest: bool) -> float | None:
         if not (outputs and (step := self._eqf.weigh(outputs))):
             return None
         self.imu_noise.learn(step)
         spin = self.window.motions[-1, 0]
-        self._refinement.review(step, dt, spin, guessing=self._updates.has_seeds)
-        self.scale.review(step)
+        self._refinement.review(step, dt, spin, guessing=len(self._updates.seeds) > 0)
+        self.scale.review(step, self.restlessness.unusual)
+        self.restlessness.review(step, dt)
+        if at_rest and not self.scale.excess:
+            # The IMU's noise passes for motion without parallax, which would push the seeds away.
+            step.delta[self.landmarks.rows(self._updates.seeds)[:, 2]] = 0.0
         self._eqf.correct(step.delta)
         return step.nis
 

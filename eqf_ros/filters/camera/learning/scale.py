@@ -34,9 +34,12 @@ _FAR = 75.0  # m, the root mean square of the first kind
 _UNFELT, _UNFELT_NOISE = 0.25, 8.0  # m/s² that may pass for tilt or bias; √Hz, for noise
 _MEMORY, _PACE = 2.0, 0.5  # s of the sums, and of the recent velocity
 _OTHER_NOISES = 4.0  # false information per s that comes of the gyro and of the biases' walks
-_PULL = 1.4  # times the false information, as simulations at a steady speed show
+_PULL = 1.45  # times the false information, as simulations at a steady speed show
+_PULL_DOUBT = 0.35  # share by which that pull differs from one scene to another
+_SHOWN = 0.7  # share of the expected bending that the accelerometer gives; the tracks give the rest
+_UNWATCHED = 200.0  # false information per m/s²/√Hz, of the noise that went before a guess
 _NOISE_STEP = 0.5  # of λ
-_MOST_FALSE = 2.5  # in one update, which can tell only so much of the noise
+_MOST_FALSE = 3.0  # in one update, which can tell only so much of the noise
 
 Functional = tuple[Array, Array]  # λ = h ε[columns]
 
@@ -49,19 +52,22 @@ class Scale:
     ) -> None:
         self._eqf, self._pose, self._landmarks, self._window = eqf, pose, landmarks, window
         self.variance, self.excess = SEED_DOUBT**2, 0.0  # the first includes the second
-        if not known:
-            self.doubt(assumed=True)
         # Fading sums: of the information on λ, its false part, and the pull on λ;
         # and of the velocity's squared changes, and the falls of its variance.
         self._gathered = self._false = self._pulled = self._moved = self._fallen = 0.0
         # The way since the start and since the scale is in doubt, m, and the recent velocity.
         self._whole_way, self._way, self._pace = np.zeros((3, 3))
+        # How far λ, and with it the position, rest on the allowance for the noise's pull.
+        self._owed, self._owed_way = 0.0, np.zeros(3)
         self._hidden: Array | None = None  # m and m/s by which the excess may put those off
+        if not known:
+            self.doubt(assumed=True)
 
     def doubt(self, assumed: bool) -> None:
         """Learn that the scenery's distance is taken to be the last one, or merely `assumed`."""
         self.variance = max(self.variance, _UNKNOWN if assumed else _LIKE_THE_LAST)
         self.excess = max(self.excess, self.variance - SEED_DOUBT**2)
+        self._false += _UNWATCHED * self._eqf.navigation.densities[3]
 
     def begin(self, held: Array, parallax: bool, dt: float) -> None:
         """Note what is known, by the landmarks `held` before this frame or by `parallax`."""
@@ -69,8 +75,11 @@ class Scale:
         self._old, self._h = (self._eqf.navigation.state, self._window.centres), self._functional()
         self._before = self._variance(*self._h) if self._h else 0.0
 
-    def review(self, step: Step) -> None:
-        """Let the update do to λ only what a real acceleration accounts for."""
+    def review(self, step: Step, unrest: float) -> None:
+        """Let the update do to λ only what a real acceleration accounts for.
+
+        The filter's errors have shown themselves `unrest` times as large as it knows, in variance.
+        """
         if not (self._h and self._before > 0):
             return
         h, columns = self._h = self._functional() or self._h
@@ -79,18 +88,21 @@ class Scale:
             return
         regression, change = P[:, columns] @ h / after, float(step.delta[columns] @ h)
         fade = math.exp(-self._dt / _MEMORY)
-        false, bias = self._noise_share(step, regression, after, fade)
+        false, bias = self._noise_share(step, fade)
         gained, pull = max(1 / after - 1 / before, 0.0), change / after - bias
         self._gathered, self._pulled = fade * self._gathered + gained, fade * self._pulled + pull
         self._false = fade * self._false + false + _OTHER_NOISES * self._dt
         real = max(1 - (self._false + _OTHER_NOISES) / (self._gathered + 1e-9), 0.0)
         held = 1 / (1 / before + real * gained)
-        # Noise does not ask for a large step, and one could not be taken back along a line.
-        wanted = change + min(max(held * real * pull - change, -_NOISE_STEP), _NOISE_STEP)
+        # Little noise does not ask for a large step, and one is hard to take back along a line.
+        most = _NOISE_STEP * (1 + false)
+        wanted = change + min(max(held * real * pull - change, -most), most)
 
         # What is learned about one scale is worth little about another to which it points.
         miss = min(abs(self._pulled) / (self._gathered + 1e-9), 1.0)
-        total = 1 / (1 / (before + self.excess) + real * gained * (1 - miss) ** 2)
+        self._owed = held * (self._owed / before + real * bias)
+        sure = max(1 - unrest * (self._false + _OTHER_NOISES) / (self._gathered + 1e-9), 0.0)
+        total = 1 / (1 / (before + self.excess) + sure * gained * (1 - miss) ** 2)
         # What the IMU tells is linear in the distance if that is too far, and in its inverse if it
         # is too near. Either way, a large step leaves more doubt than a linear model says.
         looser = held * math.expm1(2 * min(abs(wanted), 1.0) * min(5 * miss, 1.0))
@@ -110,6 +122,7 @@ class Scale:
         centres = window.centres
         stride = centres[-1] - was[-min(window.filled, 2)]
         self._whole_way += stride
+        self._owed_way += self._owed * stride
         self._way = (self._way + stride) * (self.excess > 0)
         self._pace += (stride / self._dt - self._pace) * min(self._dt / _PACE, 1.0)
         if not self._h:
@@ -145,30 +158,29 @@ class Scale:
 
     def widen(self, covariance: Array, sigma: float) -> None:
         """Add what is hidden to a physical covariance, and the accelerometer's scale `sigma`."""
-        for at, x in ((POSITION, self._whole_way), (VELOCITY, self._eqf.navigation.state.v)):
-            covariance[at, at] += sigma**2 * x[:, None] * x
+        v = self._eqf.navigation.state.v
+        for at, errors in (
+            (POSITION, np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way])),
+            (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v])),
+        ):
+            covariance[at, at] += errors.T @ errors
         if self._hidden is not None and self.excess:
             for at, hidden in zip((POSITION, VELOCITY), self._hidden, strict=True):
                 covariance[at, at] += hidden**2 / 3 * np.eye(3)
 
-    def _noise_share(
-        self, step: Step, regression: Array, variance: float, fade: float
-    ) -> tuple[float, float]:
+    def _noise_share(self, step: Step, fade: float) -> tuple[float, float]:
         """Return the information and the pull that the accelerometer's noise gave in an update.
 
-        Both are half the rate at which it renews the velocity's error, given λ. The pull is as
-        large as the noise really is, which shows in how far updates move the velocity.
+        The information is the share of that noise which the update has resolved, in degrees of
+        freedom. The noise shows in how the clones' path bends. The pull is as
+        large as the noise really is, which shows in how far updates bend the path.
         """
-        assert self._h is not None
-        (h, columns), along = self._h, regression[VELOCITY]
-        given = self._eqf.covariance[VELOCITY, VELOCITY] - variance * along[:, None] * along
-        renewal = self._eqf.navigation.densities[3] ** 2 * self._dt * np.linalg.inv(given).trace()
-        false = min(max(0.5 * renewal, 0.0), _MOST_FALSE)
-        change = step.delta[VELOCITY] - (step.delta[columns] @ h) * along
-        root = step.root[:, VELOCITY] - (step.root[:, columns] @ h)[:, None] * along
-        self._moved = fade**0.5 * self._moved + change @ change
-        self._fallen = fade**0.5 * self._fallen + (root * root).sum()
-        return false, _PULL * false * min(self._moved / (self._fallen + 1e-30), 1.5)
+        bends = (self._window.bends(np.vstack([step.delta[None], step.root])) ** 2).sum(1)
+        moved, fallen = bends[0], bends[1:].sum()
+        false = min(fallen, _MOST_FALSE)
+        self._moved = fade**0.5 * self._moved + moved * false / (fallen + 1e-30)
+        self._fallen = fade**0.5 * self._fallen + false
+        return false, _PULL * false * min(self._moved / (_SHOWN * self._fallen + 1e-30), 1.0)
 
     def _beyond_linear(self, change: float, velocity_change: Array) -> float:
         """Return what a large `change` of λ lacks, for the flow to become what the update meant.
