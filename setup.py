@@ -28,6 +28,7 @@ setup(
         "pygeomag>=1.1",
         "rosbags>=0.11.9",
         "pymavlink>=2.4",
+        "pyserial",
         "pyulog>=1.0",
         "matplotlib>=3.5",
         "tqdm",
@@ -52,6 +53,8 @@ setup(
             "frontend_node = eqf_ros.nodes.frontend_node:main",
             "sensors_node = eqf_ros.nodes.sensors_node:main",
             "estimator_node = eqf_ros.nodes.estimator_node:main",
+            "mavlink_node = eqf_ros.nodes.mavlink_node:main",
+            "px4_node = eqf_ros.nodes.px4_node:main",
         ]
     },
 )

@@ -20,10 +20,12 @@ ALLOWED = {
     "intake": "lie settings vision filters",
     "aids": "lie settings vision filters intake",
     "estimation": "lie settings vision filters intake aids",
-    "recordings": "lie settings intake aids estimation",
-    "simulation": "lie settings vision intake estimation recordings",
-    "evaluation": "lie settings vision filters intake aids estimation recordings simulation",
-    "nodes": "lie settings vision intake aids estimation recordings",
+    "autopilot": "lie settings intake aids estimation",
+    "recordings": "lie settings intake aids estimation autopilot",
+    "simulation": "lie settings vision intake estimation autopilot recordings",
+    "evaluation": "lie settings vision filters intake aids estimation autopilot recordings "
+    "simulation",
+    "nodes": "lie settings vision intake aids estimation autopilot recordings",
     "cli": "settings recordings simulation evaluation nodes",
 }
 ROS = re.compile(r"rclpy|rcl_|\w+_(msgs|srvs)|cv_bridge|message_filters|launch|ament_")

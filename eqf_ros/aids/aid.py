@@ -7,7 +7,8 @@ estimate for as long as it is `in_use`, and says so in its `status`.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,18 @@ from eqf_ros.samples import ImuBlock
 
 if TYPE_CHECKING:
     from eqf_ros.aids.host import Host
+
+
+class Sighting(NamedTuple):
+    """Where an aid has seen the vehicle go without the IMU, and what that adds to the doubt."""
+
+    t: float
+    T_world_imu: Array
+    yaw_sigma: float  # rad
+    sigma: float  # m
+
+
+Witness = Callable[[float], Sighting | None]  # gives the first sighting from a time on
 
 
 class Aid:
@@ -70,6 +83,10 @@ class Aid:
     def points(self) -> Array:
         """Return the landmarks (n, 3) that it holds or just used, in the filter's frame."""
         return np.empty((0, 3))
+
+    def end(self) -> Witness | None:
+        """Learn that the run ends without a contradiction. Return what can follow the vehicle."""
+        return None
 
     @property
     def in_use(self) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from eqf_ros.aids.status import Health
 from eqf_ros.arrays import Array
+from eqf_ros.filters.inertial import InertialState
 from eqf_ros.filters.weighting import Judge
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.intake.imu_check import ImuCheck
@@ -35,6 +36,8 @@ class Context:
     judge: Judge
     datum: Array | None = None  # (3,) the origin of ENU, once a fix has given one
     continues: bool = False  # whether a pose has been given
+    # After a run that nothing contradicted: its state and covariance (15, 15) at a later time.
+    carry: Callable[[float], tuple[InertialState, Array] | None] | None = None
 
 
 class Feed:

@@ -111,6 +111,14 @@ class Host:
         for aid in self.aids:
             aid.locate(place, R_filter_local, np.eye(3) if R_new_old is None else R_new_old)
 
+    def change_datum(self, datum: Array) -> None:
+        """Let the world be ENU at another datum. The filter's own frame stays where it is."""
+        if self.datum is not None:
+            self.T_world_filter = geodesy.between(datum, self.datum) @ self.T_world_filter
+            self.datum = datum
+        for aid in self.aids:
+            aid.turned()
+
     def anchor(self) -> None:
         """Move the filter's frame up to the vehicle, if it is far. The estimate stays the same."""
         if self.datum is not None and np.abs(self.eqf.navigation.state.p).max() > _ANCHOR_RANGE:

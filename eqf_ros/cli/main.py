@@ -14,6 +14,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.settings.root import FILTERS
 
 STUDIES = ("attitude", "symmetries", "gnss", "robustness", "consistency", "closed-loop", "starts")
+FAULTS = ("restart", "darkness", "dead-camera", "imu-gap", "gnss-outage")
 _ROS = ("rclpy", "tf2_msgs", "cv_bridge", "sensor_msgs", "builtin_interfaces", "diagnostic_msgs")
 
 
@@ -21,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a verb. The status is 0, 2 for bad input, or 130 after an interruption."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     cut = words.index("--ros-args") if "--ros-args" in words else len(words)  # for playing
-    options = _parser().parse_args(words[:cut], argparse.Namespace(ros_args=tuple(words[cut:])))
+    given = argparse.Namespace(words=words, ros_args=tuple(words[cut:]))
+    options = _parser().parse_args(words[:cut], given)
     # SIGINT too, which a shell has its background jobs ignore.
     before = {
         n: signal.signal(n, signal.default_int_handler) for n in (signal.SIGINT, signal.SIGTERM)
@@ -130,6 +132,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--input", metavar="FILE", help="a path or a recording to use; may be repeated", **repeated)
     add("--jobs", type=_within(1, 4096, int), metavar="N", help="processes; default: one per core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    add = verb("sitl", "fly ArduCopter's or PX4's simulator build on the estimate", settings)
+    add("firmware", metavar="BINARY", help="such as build/sitl/bin/arducopter")
+    add("--out", required=True, metavar="DIR", help="the folder for the results")
+    add("--filter", choices=("vio", "fused"), default="vio")
+    add("--fault", choices=FAULTS, help="at full speed; may be repeated", **repeated)
+    add("--parameter", metavar="NAME=NUMBER", help="one of the firmware's", **repeated)
+    add("--seed", **seed)
+    add("--ros", action="store_true", help="go through the nodes, in real time")
 
     verb("settings", "list every setting with its value and meaning", settings)
     return parser

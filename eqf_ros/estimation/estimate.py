@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -43,3 +43,15 @@ class Estimate:
         """The pose, velocity and biases."""
         bias = np.concatenate([self.gyro_bias, self.accel_bias])
         return InertialState(self.R_world_imu, self.velocity, self.position, bias)
+
+    def moved(self, T_new_old: Array) -> Estimate:
+        """Return the state and its covariance in another world."""
+        R, M = T_new_old[:3, :3], np.eye(15)
+        M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = R
+        return replace(
+            self,
+            R_world_imu=R @ self.R_world_imu,
+            velocity=R @ self.velocity,
+            position=R @ self.position + T_new_old[:3, 3],
+            covariance=M @ self.covariance @ M.T,
+        )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqf_ros.aids.feed import Context
 from eqf_ros.aids.status import Health, State
@@ -18,12 +19,17 @@ from eqf_ros.estimation.run import Run
 from eqf_ros.estimation.starts.starter import Starter
 from eqf_ros.estimation.timeline import HISTORY, LONGEST_GAP, Timeline
 from eqf_ros.filters.weighting import Judge
+from eqf_ros.intake import geodesy
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP, ImuBuffer
 from eqf_ros.intake.imu_check import ImuCheck
 from eqf_ros.intake.imu_noise import ImuNoise
 from eqf_ros.samples import ImuBlock, Sample
+from eqf_ros.settings.rig_check import rigid_transform
 from eqf_ros.settings.root import Settings
+from eqf_ros.settings.schema import with_values
 from eqf_ros.tally import Tally
+
+_OWN_STATE = 2.0  # s after which a run has a state of its own
 
 
 class Estimator:
@@ -111,6 +117,24 @@ class Estimator:
         """
         return self.output.predict(in_map)
 
+    def set_pose(self, T_odom_base: ArrayLike) -> None:
+        """Say where the base frame now is in `odom` (4, 4). The tilt stays the measured one."""
+        T = np.asarray(T_odom_base, float)
+        if T.shape != (4, 4) or not np.isfinite(T).all():
+            raise EqfError("a pose must be a 4x4 matrix of finite numbers")
+        self.output.set_pose(rigid_transform(T, "the pose"))
+
+    def set_datum(self, geodetic: ArrayLike) -> None:
+        """Put the origin of `map` at a latitude and longitude in degrees, and a height in m."""
+        given = with_values(self._context.settings, {"gnss.datum": geodetic}).gnss
+        if (datum := geodesy.configured_datum(given)) is None:
+            raise EqfError("a datum must have 3 numbers")
+        self._context.datum, last = datum, self.output.bridge.last
+        for host in self._run.copies if self._run else ():
+            host.change_datum(datum)
+        if last is not None and last.datum is not None:
+            self.output.move_map(geodesy.between(datum, last.datum), datum)
+
     def landmarks(self) -> Array:
         """Return the points (n, 3) in the world, in m, that the filter now holds or just used."""
         return np.empty((0, 3)) if self._run is None else self._run.landmarks()
@@ -137,6 +161,7 @@ class Estimator:
         if self._run is not None:
             return self._run if self._run.step() else None
         if beginning := self._starter.attempt():
+            self._context.carry = None
             self._run = Run(self._recipe, beginning, self._starter, self.output)
         return self._run
 
@@ -160,7 +185,15 @@ class Estimator:
         elif host is not None:
             self.resets += 1
             self._context.tally.add(f"The filter restarted {{n}} times because {health.reason}.")
+        if self._run and self._run.trusted and not health.contradicted:
+            self._leave(self._run)
         self._run, self._health = None, health if health.state is State.LOST else None
         self._starter = Starter(self._context, self._timeline, health.reason, host)
         if health.contradicted:
             self.output.stop()
+
+    def _leave(self, run: Run) -> None:
+        """Hand on what a run knew. One that ends soon after it began may have inherited a fault."""
+        bridge, witnesses = self.output.bridge, [aid.end() for aid in run.host.aids]
+        bridge.witness = next(filter(None, witnesses), None)
+        self._context.carry = bridge.carry if run.host.t - run.began > _OWN_STATE else None

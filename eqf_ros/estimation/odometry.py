@@ -34,7 +34,8 @@ class BaseFrame:
 
     def __init__(self, settings: Settings) -> None:
         T_base_imu = mounting(settings)
-        self._R_base_imu, self._arm = T_base_imu[:3, :3], se3.inverse(T_base_imu)[:3, 3]
+        self.T_imu_base = se3.inverse(T_base_imu)
+        self._R_base_imu, self._arm = T_base_imu[:3, :3], self.T_imu_base[:3, 3]
         # The twist (6, 3) that the IMU's angular rate gives the base.
         self._by_rate = np.vstack([-self._R_base_imu @ so3.hat(self._arm), self._R_base_imu])
 

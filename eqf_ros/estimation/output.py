@@ -10,6 +10,7 @@ from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import Axes
 from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
 from eqf_ros.estimation.blend import Blend
 from eqf_ros.estimation.bridge import Bridge
 from eqf_ros.estimation.estimate import Estimate
@@ -36,6 +37,10 @@ class _Stream:
     source: Estimate | None = None  # from which it was last predicted
     covariance: Array = field(default_factory=lambda: np.zeros((12, 12)))
     covariance_t: float = -np.inf
+
+    def jump(self) -> None:
+        self.source = None
+        self.blend.jump()
 
 
 class OutputStage:
@@ -65,6 +70,10 @@ class OutputStage:
         T_odom_imu = se3.inverse(old.T_map_odom) @ old.state.T_world_imu
         self.T_map_odom = gauge.joining(T_map_imu, T_odom_imu)
 
+    def home(self, T_map_imu: Array) -> Array:
+        """Return the T_map_odom at which this pose (4, 4) has the base at the origin."""
+        return gauge.joining(T_map_imu @ self._base.T_imu_base, np.eye(4))
+
     def correct(self, before: Array, host: Host, offers: Axes) -> None:
         """Learn that an aid has moved the pose (4, 4). What a global one does is not felt."""
         is_global = "heading" in offers or "position" in offers
@@ -86,6 +95,30 @@ class OutputStage:
         if placed and self._T_map_odom_first is None:
             self._T_map_odom_first = estimate.T_map_odom
 
+    def set_pose(self, T_odom_base: Array) -> None:
+        """Move `odom` so that the base now has that position and heading (4, 4) in it."""
+        if (estimate := self.bridge.carried) is None:
+            raise EqfError("there is no pose yet that could be set")
+        state = self._advanced(estimate, self._imu.end) if self.bridge.whole else estimate.state
+        T = gauge.joining(state.T_world_imu @ self._base.T_imu_base, T_odom_base)
+        if self._T_map_odom_first is not None:
+            self._T_map_odom_first = self._T_map_odom_first @ se3.inverse(self.T_map_odom) @ T
+        self.T_map_odom = T
+        self.bridge.restate(lambda old: replace(old, T_map_odom=T))
+        self._streams[False].jump()
+
+    def move_map(self, T_new_old: Array, datum: Array) -> None:
+        """Learn that ENU is now at another datum. `odom` stays where it is."""
+        assert self.bridge.carried is not None
+        pose = self.bridge.carried.state.T_world_imu
+        level = gauge.joining(T_new_old @ pose, pose)
+        self.T_map_odom, first = level @ self.T_map_odom, self._T_map_odom_first
+        self._T_map_odom_first = None if first is None else level @ first
+        moved = {"datum": datum, "T_map_odom": self.T_map_odom}
+        self.bridge.restate(lambda old: replace(old.moved(T_new_old), **moved))  # type: ignore[arg-type]
+        self.bridge.witness = self._streams[False].source = None
+        self._streams[True].jump()
+
     def stop(self) -> None:
         """Predict nothing until the next estimate, for the IMU or the last one may be wrong."""
         self._live = False
@@ -95,8 +128,7 @@ class OutputStage:
         self.bridge.cut()
         self.stop()
         for stream in self._streams:
-            stream.source = None
-            stream.blend.jump()
+            stream.jump()
 
     def predict(self, in_map: bool = False) -> Odometry | None:
         """Return the odometry at the newest sample, in `odom` or in `map`, if it can be trusted."""

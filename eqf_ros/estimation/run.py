@@ -52,9 +52,10 @@ class Run:
                 aid.started, host.guided = True, guides(aid.offers)
             aid.fuse(sample)
         host.guided_t = host.t if host.guided else -np.inf
+        self.began = beginning.t
         self._trial_t, self.trusted = host.t + (beginning.trial or 0.0), beginning.trial is None
         last = output.bridge.last
-        self._joined = last is None
+        self._joined = last is None and bool(settings.start.state)
         if last is not None and (self.trusted or last.datum is not None):
             self._join(keep_place=beginning.place is not None)
         self._fuse_due()
@@ -101,15 +102,21 @@ class Run:
         host.guided = lately or (host.guided and not host.ever_constrained("position"))
         covariance = inertial_covariance(host.eqf.navigation, covariance)
         covariance[gauge.YAW, gauge.YAW] += host.rivals
-        R, v, p = state.R, state.v, state.p + host.T_world_filter[:3, 3]
-        if host.datum is not None:  # only then is the filter's frame turned
-            turn, M = host.T_world_filter[:3, :3], np.eye(15)
-            M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = turn
-            R, v, p = turn @ R, turn @ v, se3.apply(host.T_world_filter, state.p)
-            covariance = M @ covariance @ M.T
+        turned = host.datum is not None  # only then is the filter's frame turned
+        p = state.p if turned else state.p + host.T_world_filter[:3, 3]
         figures = {name: value for s in statuses for name, (value, _) in s.numbers().items()}
-        parts = host.t, R, v, p, state.bias[:3], state.bias[3:], covariance, calibration, figures
-        return Estimate(*parts, self._output.T_map_odom, host.datum, statuses)
+        parts = (
+            state.R,
+            state.v,
+            p,
+            state.bias[:3],
+            state.bias[3:],
+            covariance,
+            calibration,
+            figures,
+        )
+        estimate = Estimate(host.t, *parts, self._output.T_map_odom, host.datum, statuses)
+        return estimate.moved(host.T_world_filter) if turned else estimate
 
     def judged(self) -> tuple[Estimate, Health]:
         """Return the estimate and its health, which is waiting until the start is borne out."""
@@ -118,9 +125,12 @@ class Run:
         if not self.trusted:
             health = tried(estimate, health, estimate.t - self._trial_t)
             self.trusted = health.state in (State.TRACKING, State.DEGRADED)
-            if self.trusted and not self._joined:
+        if not self._joined and health.state in (State.TRACKING, State.DEGRADED):
+            if self._output.bridge.last is None:
+                self._home()
+            else:
                 self._join(keep_place=self.host.datum is not None)
-                estimate = self.estimate()
+            estimate = self.estimate()
         return estimate, health
 
     def landmarks(self) -> Array:
@@ -156,6 +166,16 @@ class Run:
             while not feed.paces and (sample := feed.take(self.host.t)) is not None:
                 if self._admits(index, sample):
                     self._fuse(index, sample)
+
+    def _home(self) -> None:
+        """Put the base frame at the origin of `odom`, with no yaw."""
+        host, self._joined = self.host, True
+        T_world_odom = self._output.home(host.T_world_imu)
+        if all("heading" not in aid.offers for aid in host.aids):  # its world is its own to choose
+            gauge.move(host.eqf, se3.pose(T_world_odom[:3, :3].T, np.zeros(3)))
+            shift = self._output.home(host.T_world_imu)[:3, 3]
+            host.T_world_filter, T_world_odom = se3.pose(np.eye(3), -shift), np.eye(4)
+        self._output.T_map_odom = T_world_odom
 
     def _join(self, keep_place: bool) -> None:
         """Go on from where the last run is by now: in `odom`, and unless it has one, in place."""

@@ -60,8 +60,12 @@ def in_datum(fix: LocalFix, datum: Array) -> LocalFix:
     """Return a fix in the frame of another datum."""
     if fix.datum is datum or np.array_equal(fix.datum, datum):
         return fix
-    T = se3.pose(R_datum_local(fix.datum, datum), to_local(fix.datum, datum))
-    return replace(moved(fix, T, np.zeros((2, 3))), datum=datum)
+    return replace(moved(fix, between(datum, fix.datum), np.zeros((2, 3))), datum=datum)
+
+
+def between(new: Array, old: Array) -> Array:
+    """Return T_new_old (4, 4) between the frames of two datums."""
+    return se3.pose(R_datum_local(old, new), to_local(old, new))
 
 
 def _earth_centred(geodetic: Array) -> Array:

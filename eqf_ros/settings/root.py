@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from eqf_ros.settings.autopilot import AutopilotSettings
 from eqf_ros.settings.inputs import InputSettings
 from eqf_ros.settings.navigation import (
     AttitudeSettings,
@@ -39,3 +40,4 @@ class Settings:
     attitude: AttitudeSettings = field(default_factory=AttitudeSettings)
     log: LogSettings = field(default_factory=LogSettings)
     output: OutputSettings = field(default_factory=OutputSettings)
+    autopilot: AutopilotSettings = field(default_factory=AutopilotSettings)

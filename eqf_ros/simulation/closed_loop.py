@@ -16,6 +16,7 @@ from eqf_ros.samples import Image, ImuBlock
 from eqf_ros.settings.load import load_settings
 from eqf_ros.simulation.flight import FORWARD_CAMERA
 from eqf_ros.simulation.imu import imu_errors
+from eqf_ros.simulation.paths import least_jerk
 from eqf_ros.simulation.quadrotor import Quadrotor, control
 from eqf_ros.simulation.room import Room
 from eqf_ros.vision.camera import Camera
@@ -29,8 +30,6 @@ _CORNERS = np.array([[0, 0], [2.5, 0], [2.5, 1.5], [0, 1.5]])
 _SPEED = 0.5  # m/s on average along a side
 _WAIT, _TAKE_OFF = 1.5, 3.0  # s
 _VIBRATION = 0.5  # m/s²
-_EASE = np.polynomial.Polynomial([0, 0, 0, 10, -15, 6])  # the least jerk from rest to rest
-_PROFILE = (_EASE, _EASE.deriv(), _EASE.deriv(2))
 
 
 @dataclass(frozen=True)
@@ -84,12 +83,6 @@ def _goals(laps: int) -> Array:
     )
     legs = [(np.zeros(3), np.zeros(3), _WAIT), (np.zeros(3), corners[0], _TAKE_OFF)]
     legs += [(a, b, float(np.linalg.norm(b - a)) / _SPEED) for a, b in pairwise(corners)]
-    parts = []
-    for start, end, seconds in legs:
-        u = np.arange(round(seconds * _IMU_RATE)) / (seconds * _IMU_RATE)
-        part = np.stack(
-            [np.outer(p(u) / seconds**k, end - start) for k, p in enumerate(_PROFILE)], 1
-        )
-        part[:, 0] += start
-        parts.append(part)
-    return np.concatenate(parts)
+    return np.concatenate(
+        [least_jerk(*leg, np.arange(round(leg[2] * _IMU_RATE)) / _IMU_RATE) for leg in legs]
+    )

@@ -30,7 +30,11 @@ def imu_errors(
     bias = rng.normal(0, np.repeat(bias_sigma, 3)) + rng.normal(
         0, walk * root_dt, (len(t), 6)
     ).cumsum(0)
-    shake = vibration * _SHAKE * np.sin(2 * np.pi * (np.outer(t, _ROTORS) + rng.random(6)))
-    return bias, bias + shake + rng.normal(
-        0, np.hypot(white, shaking * _SHAKE) / root_dt, bias.shape
-    )
+    shake = tones(t, vibration, rng)
+    spread = np.hypot(white, shaking * _SHAKE) / root_dt
+    return bias, bias + shake + rng.normal(0, spread, bias.shape)
+
+
+def tones(t: Array, vibration: float, rng: np.random.Generator) -> Array:
+    """Return the rotors' shaking (n, 6) of `vibration` m/s²."""
+    return vibration * _SHAKE * np.sin(2 * np.pi * (np.outer(t, _ROTORS) + rng.random(6)))

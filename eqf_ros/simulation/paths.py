@@ -17,6 +17,7 @@ from eqf_ros.recordings.trajectory import Trajectory
 Path = Callable[[Array], tuple[Array, Array]]
 Triple = tuple[float, float, float]
 _EASING = 2.0  # s in which a path gathers or loses its pace
+_PROFILE = [np.polynomial.Polynomial([0, 0, 0, 10, -15, 6]).deriv(k) for k in range(3)]
 _KNOTS = 50.0  # Hz
 _SMOOTHING = 0.04  # s; the jitter of motion capture would pass for violent acceleration
 
@@ -47,6 +48,14 @@ def _eased(t: Array) -> Array:
     """Return a time that stands at zero until t = 0, and then smoothly begins to run."""
     u = np.clip(t / _EASING, 0, 1)
     return _EASING * u**4 * (2.5 - 3 * u + u**2) + np.maximum(t - _EASING, 0)
+
+
+def least_jerk(start: Array, end: Array, seconds: float, t: Array) -> Array:
+    """Return the place, velocity and acceleration (n, 3, k) at the times `t` from rest to rest."""
+    u = np.clip(t / seconds, 0, 1)
+    motion = np.stack([np.outer(p(u) / seconds**k, end - start) for k, p in enumerate(_PROFILE)], 1)
+    motion[:, 0] += start
+    return motion
 
 
 ROOM = Lissajous()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.aid import Aid, Witness
 from eqf_ros.aids.camera.feed import Frames, View
 from eqf_ros.aids.camera.findings import findings
+from eqf_ros.aids.camera.witness import CameraWitness
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
@@ -100,6 +101,15 @@ class CameraAid(Aid):
     def points(self) -> Array:
         return self.msceqf.points()
 
+    def end(self) -> Witness | None:
+        self.feed.heritage = None
+        if not self.started:
+            return None
+        msceqf = self.msceqf
+        if msceqf.scale.is_known:
+            self.feed.heritage = msceqf.rig.calibrated(self.host.settings.camera), msceqf.distance
+        return CameraWitness(msceqf, self.feed, self.host.T_world_filter)
+
     def trouble(self) -> Health | None:
         if self.feed.stuck:
             return Health(State.LOST, "the image does not follow the gyro", self.offers)
@@ -155,7 +165,7 @@ class CameraAid(Aid):
         msceqf = self.msceqf
         unseen = _UNSEEN_SHIFT * msceqf.distance / msceqf.rig.camera.focal  # m
         # Landmarks say the same, and know their distance. But they come and go in a long rest.
-        surely = still > _LONG_REST and unseen < _SURE_REST and not msceqf.scale.excess
+        surely = still > _LONG_REST and unseen < _SURE_REST and msceqf.scale.is_known
         if len(msceqf.landmarks.held) >= 3 and not surely:
             return True
         output = zero_velocity(self.eqf.navigation, _REST_SPEED + unseen / still)

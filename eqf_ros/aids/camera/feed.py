@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from eqf_ros.arrays import Array
 from eqf_ros.intake.camera_check import CameraCheck
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
 from eqf_ros.samples import ImuBlock, Tracks
+from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.rig_check import require_camera
 
 _LONGEST_LEAD = 1.0  # s of a frame over the IMU
+_REMEMBERED = 400  # frames
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class View:
     shift: float = 0.0  # px by which it may have moved in that time
     distance: float = 0.0  # m of the scenery, if a start has found the scale
     stuck: Array | None = None  # the ids that were left out, for they do not follow the gyro
+    # For a start: the last run's calibration and distance of the scenery, if it knew the scale.
+    heritage: tuple[CameraSettings, float] | None = None
 
 
 class Frames(Feed):
@@ -43,6 +47,8 @@ class Frames(Feed):
 
     def __init__(self, context: Context) -> None:
         self._check: CameraCheck | None = None
+        self.seen: deque[Tracks] = deque(maxlen=_REMEMBERED)  # whatever the IMU and the clock do
+        self.heritage: tuple[CameraSettings, float] | None = None
         if context.settings.filter == "vio":  # which has nothing else to go by
             require_camera(context.settings.camera)
         super().__init__(context)
@@ -63,6 +69,9 @@ class Frames(Feed):
     def push(self, sample: Tracks | ImuBlock) -> None:
         if isinstance(sample, Tracks):
             require_camera(self.context.settings.camera)
+            if not (finite := (np.abs(sample.uv) < 1e5).all(1)).all():
+                sample = Tracks(sample.t, sample.ids[finite], sample.uv[finite])
+            self.seen.append(sample)
             imu = self.context.imu
             if len(imu) and not -CLOCK_LEAP < sample.t + self.offset - imu.end < _LONGEST_LEAD:
                 gap = imu.end - sample.t  # such a frame would block the queue
@@ -70,8 +79,6 @@ class Frames(Feed):
                     f"the camera and the IMU are on different clocks, {gap:+.1f} s apart"
                 )
                 return
-            if not (finite := (np.abs(sample.uv) < 1e5).all(1)).all():
-                sample = Tracks(sample.t, sample.ids[finite], sample.uv[finite])
             if sample.t > self._newest:
                 self._newest = sample.t
                 self._waiting.append(sample)
@@ -102,7 +109,8 @@ class Frames(Feed):
 
     def offer(self, since: float) -> View | None:
         self.offset, self.reach = self.context.settings.camera.time_offset, 0.0
-        return self.take(self.context.imu.end)
+        view = self.take(self.context.imu.end)
+        return view and replace(view, heritage=self.heritage)
 
     def time_of(self, taken: View) -> float:
         return taken.tracks.t + self.offset

@@ -67,7 +67,8 @@ class Fixes(Feed):
     def _next(self, after: float, until: float) -> LocalFix | None:
         while self._fixes and self._fixes[0].t <= until:
             if (fix := self._fixes.pop(0)).t > after:
-                return fix
+                assert self.context.datum is not None  # which may have been set since it came
+                return geodesy.in_datum(fix, self.context.datum)
         return None
 
     def _insert(self, group: list[LocalFix]) -> None:
@@ -80,6 +81,7 @@ def _alike(first: LocalFix, second: LocalFix) -> bool:
     """Tell whether two fixes measured the same things, about equally well."""
     same = np.isnan(first.velocity) == np.isnan(second.velocity)
     same &= np.isnan(first.position) == np.isnan(second.position)
+    same &= first.datum == second.datum
     return bool(same.all()) and 0.25 < first.covariance[0, 0] / second.covariance[0, 0] < 4
 
 

@@ -8,6 +8,7 @@ from eqf_ros.aids.feed import Context
 from eqf_ros.aids.host import GUIDE_PATIENCE, Host
 from eqf_ros.aids.status import Health, State
 from eqf_ros.estimation.starts.at_rest import AtRest
+from eqf_ros.estimation.starts.carried import Carried
 from eqf_ros.estimation.starts.given import Given
 from eqf_ros.estimation.starts.heading_search import HeadingSearch
 from eqf_ros.estimation.starts.in_motion import InMotion
@@ -16,7 +17,8 @@ from eqf_ros.estimation.starts.start import Beginning, Start
 from eqf_ros.estimation.timeline import Timeline
 
 _NO_IMU = "no IMU sample has arrived"
-WAYS = (Given, AtRest, InMotion, AtFix, Levelled, HeadingSearch)  # the earlier is preferred
+# The earlier is preferred.
+WAYS = (Given, Carried, AtRest, InMotion, AtFix, Levelled, HeadingSearch)
 
 
 class Starter:

@@ -25,6 +25,7 @@ from eqf_ros.samples import FEWEST_TRACKS, Tracks
 from eqf_ros.settings.root import Settings
 
 _STARVED = 2.0  # s without a track that could be promoted
+_BARE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
 _NOISY = 0.045  # m/s²/√Hz, at which a window's path is a few px off without the camera
 _LINEARISATION = 0.06  # share of a calibration error that a linear model misses
 _COMMON_SLIDE = 0.6  # share of a typical track's walk that all tracks have together
@@ -134,7 +135,7 @@ class Msceqf:
         self._refinement.review(step, dt, spin, guessing=len(self._updates.seeds) > 0)
         self.scale.review(step, self.restlessness.unusual)
         self.restlessness.review(step, dt)
-        if at_rest and not self.scale.excess:
+        if at_rest and self.scale.is_known:
             # The IMU's noise passes for motion without parallax, which would push the seeds away.
             step.delta[self.landmarks.rows(self._updates.seeds)[:, 2]] = 0.0
         self._eqf.correct(step.delta)
@@ -152,7 +153,8 @@ class Msceqf:
         noisy = self._eqf.navigation.densities[3] > _NOISY
         adrift = settled and noisy and not (at_rest or baseline or held)
         wanted = min(len(self.landmarks.ids), held + int(table.seen[:, -1].sum())) // 2 - held
-        if wanted <= 0 or not (adrift or self._t - self._fed_t >= _STARVED):
+        patience = _STARVED if held or baseline else _BARE
+        if wanted <= 0 or not (adrift or self._t - self._fed_t >= patience):
             return
         if len(rows := np.flatnonzero(table.seen[:, -1])[:wanted]):  # the oldest tracks
             rays = self.rig.rays(table.uv[rows, -1], window.motions[-1])

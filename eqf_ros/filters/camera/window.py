@@ -21,7 +21,7 @@ class CloneWindow:
         self.size, self.filled = size, 0
         self.slots = np.arange(size)
         self.motions = np.zeros((size, 3, 3))  # the rig's, at each frame
-        self._t, self._twists = np.zeros(size), np.zeros((size, 6))
+        self.t, self._twists = np.zeros(size), np.zeros((size, 6))
 
     @property
     def poses(self) -> Array:
@@ -42,7 +42,7 @@ class CloneWindow:
         """Let the oldest clone become the pose from which this image was taken."""
         self.slots, self.filled = (self.slots + 1) % self.size, min(self.filled + 1, self.size)
         self.motions, rig = np.concatenate([self.motions[1:], motion[None]]), self._rig
-        self._t = np.append(self._t[1:], t)
+        self.t = np.append(self.t[1:], t)
         self._twists = np.concatenate([self._twists[1:], twist[None]])
         self.clones.T_world_cam[self.slots[-1]] = rig.pose.in_world(self._eqf.navigation.state)
         self._eqf.assign(
@@ -71,7 +71,7 @@ class CloneWindow:
         """
         if (k := self.filled) < 5:
             return np.zeros((len(errors), 0))
-        t, density = self._t[-k:] - self._t[-k], self._eqf.navigation.densities[3]
+        t, density = self.t[-k:] - self.t[-k], self._eqf.navigation.densities[3]
         early, late = np.minimum(t, t[:, None]), np.maximum(t, t[:, None])
         free = np.linalg.svd(np.vander(t, 3).T)[2][3:]
         felt = density**2 * free @ (early**2 * (late / 2 - early / 6)) @ free.T

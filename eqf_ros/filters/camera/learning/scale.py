@@ -63,6 +63,11 @@ class Scale:
         if not known:
             self.doubt(assumed=True)
 
+    @property
+    def is_known(self) -> bool:
+        """Whether the filter holds all of the doubt that matters."""
+        return self.excess < 0.1**2
+
     def doubt(self, assumed: bool) -> None:
         """Learn that the scenery's distance is taken to be the last one, or merely `assumed`."""
         self.variance = max(self.variance, _UNKNOWN if assumed else _LIKE_THE_LAST)

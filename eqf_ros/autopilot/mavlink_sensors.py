@@ -1,0 +1,89 @@
+"""The sensors in an autopilot's MAVLink messages, as samples on the autopilot's clock."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.autopilot.clock import EvenStamps
+from eqf_ros.autopilot.frames import FLIP
+from eqf_ros.samples import GnssFix
+
+_UNITS = np.concatenate([1e-3 * FLIP, 9.80665e-3 * FLIP])  # from mrad/s and mg
+_MAG_PERIOD = 0.039  # s; RAW_IMU repeats the field
+_UNKNOWN = 65535
+_SAME_CLOCK = 2.0  # s
+
+
+class MavlinkSensors:
+    """Gives each sample once, however often it is sent. A row begins with its stamp.
+
+    PX4 takes its own estimates of the biases out of HIGHRES_IMU, and makes those estimates from our
+    odometry. SCALED_IMU is outside that loop, so it is the IMU there, as RAW_IMU is on ArduPilot.
+    """
+
+    def __init__(self, is_px4: bool) -> None:
+        self._imu_name = "SCALED_IMU" if is_px4 else "RAW_IMU"
+        self._mag_name = "HIGHRES_IMU" if is_px4 else "RAW_IMU"
+        self._even = EvenStamps()
+        self.t = self._mag_t = -math.inf  # s, of the last IMU sample as it was stamped
+        self._fix_stamp = 0
+
+    def streams(self, imu_rate: float, mag: bool, gnss: bool) -> dict[str, float]:
+        """Return the messages to ask for, with their rates in Hz."""
+        others = ({self._mag_name: 20.0} if mag else {}) | ({"GPS_RAW_INT": 10.0} if gnss else {})
+        return others | {self._imu_name: imu_rate}
+
+    def imu(self, message: Any) -> Array | None:
+        """Return the row of the gyro and the accelerometer, if the message has a new one."""
+        if message.get_type() != self._imu_name or _instance(message):
+            return None
+        in_ms = self._imu_name == "SCALED_IMU"
+        t = 1e-3 * message.time_boot_ms if in_ms else 1e-6 * message.time_usec
+        if self.t == (t := float(t)):
+            return None
+        self.t = t
+        whole = np.array(
+            [getattr(message, axis + name) for name in ("gyro", "acc") for axis in "xyz"]
+        )
+        # Both firmwares round towards zero, which would be a bias that changes with the sign.
+        return np.append(self._even.push(t) if in_ms else t, (whole + np.sign(whole) / 2) * _UNITS)
+
+    def mag(self, message: Any) -> Array | None:
+        """Return the row of the magnetic field, if the message has a new one."""
+        if message.get_type() != self._mag_name or _instance(message):
+            return None
+        t, field = 1e-6 * message.time_usec, [message.xmag, message.ymag, message.zmag]
+        if not any(field) or abs(t - self._mag_t) < _MAG_PERIOD:
+            return None
+        self._mag_t = t
+        return np.append(t, field * FLIP * (1e-7 if self._mag_name == "RAW_IMU" else 1e-4))
+
+    def fix(self, message: Any) -> GnssFix | None:
+        """Return a new fix. GPS_RAW_INT has no vertical velocity."""
+        if message.get_type() != "GPS_RAW_INT" or message.time_usec == self._fix_stamp:
+            return None
+        self._fix_stamp, t = message.time_usec, 1e-6 * message.time_usec
+        if message.fix_type < 3:
+            return None
+        height = 1e-3 * (message.alt_ellipsoid or message.alt)
+        sigma = 1e-3 * np.array([message.h_acc, message.h_acc, message.v_acc, message.vel_acc])
+        sigma[sigma == 0] = np.nan
+        course, velocity = math.radians(message.cog / 100), np.full(3, np.nan)
+        if _UNKNOWN not in (message.vel, message.cog):
+            velocity[:2] = message.vel / 100 * np.array([math.sin(course), math.cos(course)])
+        return GnssFix(
+            t if abs(t - self.t) < _SAME_CLOCK else self.t,  # a recent PX4 gives UTC
+            0,
+            np.array([1e-7 * message.lat, 1e-7 * message.lon, height]),
+            np.diag(sigma[:3] ** 2),
+            velocity,
+            np.full(3, sigma[3]),
+        )
+
+
+def _instance(message: Any) -> int:
+    return message.id if "id" in message.fieldnames else 0  # else that is the type's number
