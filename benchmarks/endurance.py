@@ -56,12 +56,12 @@ def nodes(out):
     def watching():
         for state in rows():
             if len(noted) < len(marks) and state["t [s]"] - EPOCH > marks[len(noted)]:
-                noted.append([memory_mb(process.pid) for process in source.processes.values()])
+                noted.append([memory_mb(process.pid) for process in source.nodes.running.values()])
             yield state
 
     source.rows = watching
     summary = run(recording, settings, out, source=source)
-    for name, memory in zip(source.processes, np.transpose(noted).tolist(), strict=True):
+    for name, memory in zip(source.nodes.running, np.transpose(noted).tolist(), strict=True):
         row(name, f"MB at {marks} s", *(f"{mb:.1f}" for mb in memory))
     print({key: summary[key] for key in ("resets", "imu_samples_lost", "errors")})
 

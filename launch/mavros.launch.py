@@ -2,7 +2,6 @@
 
 from eqf_ros.errors import EqfError
 from eqf_ros.nodes import launching
-from eqf_ros.settings.load import load_settings
 
 ARGUMENTS = {
     "filter": ("vio", "vio, fused or ins"),
@@ -17,19 +16,19 @@ FROM_MAVROS = {
     "mag": "imu/mag",
     "gnss/fix": "global_position/raw/fix",
     "gnss/velocity": "global_position/raw/gps_vel",
-    "eqf/odometry": "odometry/out",
+    "eqf/odometry_autopilot": "odometry/out",
 }
 
 
 def build(values: launching.Values) -> list:
-    settings = load_settings(*launching.layers(values))
-    if (settings.output.odom_frame, settings.output.base_frame) != ("odom", "base_link"):
+    settings = launching.for_autopilot(values)
+    names = settings.output.prefixed(shares_map=False)
+    if (names.odom_frame, names.base_frame) != ("odom", "base_link"):
         raise EqfError("MAVROS converts only the frames odom and base_link; keep those names")
-    if settings.filter not in ("vio", "fused", "ins"):
-        raise EqfError(f"an autopilot needs a position, so filter cannot be {settings.filter}")
+    if names.map_frame != "map" and settings.filter != "vio" and settings.autopilot.frame != "odom":
+        raise EqfError("MAVROS converts ENU only under the name map; keep it, or send odom")
     topics = {own: f"{values['mavros'].rstrip('/')}/{name}" for own, name in FROM_MAVROS.items()}
-    topics |= {name: values[name] for name in ("image", "camera_info", "imu") if values[name]}
-    return launching.nodes(values, settings, topics)
+    return launching.nodes(values, settings, topics | launching.own_sensors(values))
 
 
 def generate_launch_description() -> launching.LaunchDescription:

@@ -47,6 +47,15 @@ def simulated(tmp_path_factory):
 
 
 @pytest.fixture
+def autopilot():
+    """A small imitation of ArduPilot on a loopback port of its own."""
+    from fake_autopilot import FakeAutopilot
+
+    with FakeAutopilot() as fake:
+        yield fake
+
+
+@pytest.fixture
 def eqf(capsys):
     """Run the command. Return its status, and what it printed on either stream."""
     from eqf_ros.cli.main import main

@@ -55,7 +55,10 @@ def test_imports_point_one_way_and_only_the_nodes_know_ros():
 
 def test_what_flies_needs_no_offline_tool():
     pytest.importorskip("rclpy")
-    nodes = ", ".join(f"eqf_ros.nodes.{name}_node" for name in ("frontend", "sensors", "estimator"))
+    nodes = ", ".join(
+        f"eqf_ros.nodes.{name}_node"
+        for name in ("frontend", "sensors", "estimator", "mavlink", "px4")
+    )
     program = f"import sys, {nodes}; sys.exit(any(n in sys.modules for n in {OFFLINE_ONLY}))"
     assert subprocess.run([sys.executable, "-c", program], timeout=60).returncode == 0
 

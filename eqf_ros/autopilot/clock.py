@@ -46,16 +46,18 @@ class EvenStamps:
     """Takes the rounding out of stamps in whole milliseconds, of a sensor with a steady rate."""
 
     def __init__(self) -> None:
-        self._t, self._period = math.nan, math.nan
+        self._t, self._period, self._run = math.nan, math.nan, 0
 
     def push(self, t: float) -> float:
         """Return the stamp, s."""
         step = t - self._t
         count = round(step / self._period) if step > self._period / 2 > 0 else 1
         if abs(error := step - count * self._period) < _JITTER:
-            self._period += _FOLLOW**2 / 2 * error / count
-            t -= (1 - _FOLLOW) * error
+            self._run += 1
+            gain = max(4 / (self._run + 4), _FOLLOW)
+            self._period += gain**2 / 2 * error / count
+            t -= (1 - gain) * error
         else:
-            self._period = step
+            self._period, self._run = step, 0
         self._t = t
         return t

@@ -75,9 +75,9 @@ class Handover:
         self._first_t, self._flown_t = np.inf, -np.inf
         self._switches = 0
 
-    def take(self, estimator: Estimator) -> Offer | None:
-        """Return what is to be sent now, if anything."""
-        if (own := estimator.odometry()) is None:
+    def take(self, estimator: Estimator, own: Odometry | None = None) -> Offer | None:
+        """Return what is to be sent now, if anything. `own` is its odometry, if that is at hand."""
+        if (own := own or estimator.odometry()) is None:
             return None
         self._first_t = min(self._first_t, own.t)
         if abs(own.position[2]) > _LANDED[0] or np.linalg.norm(own.twist[:3]) > _LANDED[1]:

@@ -20,13 +20,13 @@ from eqf_ros.autopilot.frames import Converter
 from eqf_ros.autopilot.handover import Offer
 from eqf_ros.autopilot.mavlink_sensors import MavlinkSensors
 from eqf_ros.autopilot.parameters import Parameters
+from eqf_ros.autopilot.px4_topics import RECEIVER_DELAY
 from eqf_ros.autopilot.transport import Transport
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.series import IMU, MAGNETOMETER
 from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
 from eqf_ros.settings.root import Settings
 
-RECEIVER_DELAY = 0.11  # s before its stamp at which a usual receiver has measured
 _FIRMWARES = {mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ArduPilot", mavlink.MAV_AUTOPILOT_PX4: "PX4"}
 _SILENCE = 3.0  # s
 _LEAST_BAUD = 230400  # odometry takes 120 kbit/s

@@ -60,7 +60,7 @@ class MavlinkSensors:
         if not any(field) or abs(t - self._mag_t) < _MAG_PERIOD:
             return None
         self._mag_t = t
-        return np.append(t, field * FLIP * (1e-7 if self._mag_name == "RAW_IMU" else 1e-4))
+        return np.append(t, FLIP * field * (1e-7 if self._mag_name == "RAW_IMU" else 1e-4))
 
     def fix(self, message: Any) -> GnssFix | None:
         """Return a new fix. GPS_RAW_INT has no vertical velocity."""

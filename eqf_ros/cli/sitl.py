@@ -24,6 +24,7 @@ def main(options: Namespace) -> None:
     parameters = dict(map(_parameter, options.parameter))
     plan = Plan(Path(options.firmware), tuple(options.fault), options.seed, parameters)
     known = {key: value for key, value, _ in entries(CAMERA, "camera.")} | {"gnss.datum": DATUM}
+    known["autopilot.frame"] = "map" if options.filter == "fused" else "auto"
     settings = load_settings(options.config or ["pi"], options.calib, options.set, known)
     settings = mend_rig(with_values(settings, {"filter": options.filter}))[0]
     if "gnss-outage" in plan.faults and options.filter != "fused":

@@ -88,7 +88,7 @@ class Bridge:
     def carry(self, t: float) -> tuple[InertialState, Array] | None:
         """Return the state and its covariance at `t`, if the IMU reaches there from `last`."""
         estimate = self.at(t) if self.whole else None
-        return estimate and (estimate.state, estimate.covariance)
+        return None if estimate is None else (estimate.state, estimate.covariance)
 
     def meet(self, t: float, state: InertialState, covariance: Array, guided: bool) -> Meeting:
         """Return where a new run, with that state and covariance (15, 15) at `t`, is to go on.

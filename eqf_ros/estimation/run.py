@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -130,7 +131,7 @@ class Run:
                 self._home()
             else:
                 self._join(keep_place=self.host.datum is not None)
-            estimate = self.estimate()
+            estimate = replace(self.estimate(), figures=estimate.figures, aids=estimate.aids)
         return estimate, health
 
     def landmarks(self) -> Array:

@@ -1,4 +1,4 @@
-"""What the three nodes share: settings, the loop, the log, /diagnostics and a clean exit."""
+"""What the nodes share: settings, the loop, the log, /diagnostics and a clean exit."""
 
 from __future__ import annotations
 
@@ -34,10 +34,12 @@ class EqfNode(Node):
 
     period = 0.1
     waking: Sequence[Inbox] = ()
+    writable: Sequence[str] = ()  # parameters
 
     def __init__(self, name: str) -> None:
-        super().__init__(name, automatically_declare_parameters_from_overrides=True)
-        self.settings, self._settings_warnings = declare_settings(self)
+        super().__init__(name)
+        self.settings, self._settings_warnings = declare_settings(self, self.writable)
+        self._waiter: Waiter | None = None
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._camera_info: Inbox | None = None
         self._logged: dict[str, float] = {}
@@ -57,6 +59,11 @@ class EqfNode(Node):
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
         """Return the level, the message, the figures and the warnings for /diagnostics."""
         raise NotImplementedError
+
+    def rest(self, seconds: float) -> None:
+        """Sleep until there is something to do, for `seconds` at most."""
+        self._waiter = self._waiter or Waiter(self, self.waking)
+        self._waiter.wait(seconds)
 
     def has_lens(self) -> bool:
         """Tell whether the camera is calibrated. If no file gave that, take it from camera_info."""
@@ -145,7 +152,6 @@ def spin(make_node: Callable[[], EqfNode]) -> int:
     try:
         node, executor = make_node(), SingleThreadedExecutor()
         executor.add_node(node)
-        waiter = Waiter(node, node.waking)
         gc.freeze()  # a full collection of all that was imported would stall the node
         due = served = time.monotonic()
         while not signals:
@@ -155,10 +161,14 @@ def spin(make_node: Callable[[], EqfNode]) -> int:
                 served = now
                 executor.spin_once(timeout_sec=0)
             due = now + node.period if node.waking else max(due + node.period, now - node.period)
-            waiter.wait(max(due - time.monotonic(), 0.0))
+            node.rest(max(due - time.monotonic(), 0.0))
         node.destroy_node()
     except EqfError as error:
         print(f"eqf: error: {error}", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        package = "pyserial" if error.name == "serial" else error.name
+        print(f"eqf: error: this needs the package {package}; see docs/drone.md", file=sys.stderr)
         return 2
     finally:
         for number in (signal.SIGINT, signal.SIGTERM):

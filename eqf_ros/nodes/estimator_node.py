@@ -5,16 +5,14 @@ from __future__ import annotations
 import dataclasses
 import sys
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs.msg import PointCloud2
-from std_srvs.srv import Trigger
 
 from eqf_ros.aids.status import AXES, Health, State
-from eqf_ros.errors import EqfError
+from eqf_ros.autopilot.handover import Handover
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
@@ -23,14 +21,14 @@ from eqf_ros.nodes import wire
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.last_pose import LastPose
-from eqf_ros.nodes.parameters import listed
+from eqf_ros.nodes.losses import Losses
 from eqf_ros.nodes.publishing import Outputs
+from eqf_ros.nodes.rig import Rig
+from eqf_ros.nodes.services import DATUM, Services
 from eqf_ros.recordings.messages import table_of, tracks_of
-from eqf_ros.recordings.states import calibrated, state_row
 from eqf_ros.samples import ImuBlock, Sample
-from eqf_ros.settings.calibration import write_kalibr
-from eqf_ros.settings.rig_check import mounting, require_camera_pose
-from eqf_ros.text import writing
+from eqf_ros.settings.rig_check import require_camera_pose
+from eqf_ros.settings.schema import with_values
 
 _LEVELS = {
     State.WAITING: DiagnosticStatus.WARN,
@@ -42,15 +40,16 @@ _PATIENCE = 5.0  # s of IMU samples for which a sensor that may not exist is awa
 _STALE = 0.1  # s; odometry that a backlog has made this old is not sent
 _OLDEST = 0.25  # s by the clock, for the same
 _IMU_SILENCE = 0.5  # s
+_BUDGET = 0.1  # s of work on the frames that are waiting; older ones are dropped
 
 
 class EstimatorNode(EqfNode):
     """Publishes odometry only while it is fresh, and has lately been aided."""
 
+    writable = (DATUM,)
+
     def __init__(self) -> None:
         super().__init__("estimator_node")
-        if self.settings.filter == "vio":
-            require_camera_pose(self.settings.camera)
         depths = dict.fromkeys(("imu", "gnss", *(series.name for series in AIDING)), wire.DEPTH)
         depths = {"tracks": 10, **depths}
         self._in = {
@@ -58,16 +57,22 @@ class EstimatorNode(EqfNode):
             for name, depth in depths.items()
         }
         self.waking = [self._in["imu"]]  # whatever else comes has to wait for the IMU anyway
-        self._outputs = Outputs(self, self.settings)
-        self._outputs.rig(mounting(self.settings), self.settings.camera.T_imu_cam)
-        self.create_service(Trigger, "eqf/reset", self._reset)
-        self.create_service(Trigger, "eqf/save_calibration", self._save_calibration)
-        self._estimator: Estimator | None = None
+        self.frames = self.settings.output.prefixed(bool(self.settings.gnss.datum))
+        self._outputs, self._rig = Outputs(self, self.frames), Rig(self, self.settings)
+        self._requests = Services(self)
+        self._mountings: dict[str, tuple[float, ...]] = {}  # those of TF that are in use
+        self._handover: Handover | None = None
+        self._losses = Losses("for lack of time to fuse them")
+        self._dropped, self._frame_cost = 0, 0.0  # s
+        self.estimator: Estimator | None = None
         self._filter = ""
-        self._health = Health(State.WAITING, "no IMU sample has arrived")
-        self._last: Estimate | None = None
+        self.health = Health(State.WAITING, "no IMU sample has arrived")
+        self.last: Estimate | None = None
         self._kept = LastPose(self.get_fully_qualified_name())
         self._earlier: Estimate | None = None  # the last estimate of a process that was killed
+        self._missed: Inbox | None = None  # the IMU since then
+        if self._kept.is_left:
+            self._missed = Inbox(self, "eqf/imu", PointCloud2, wire.DEPTH, latched=True)
         self._figures: dict[str, float] = {}
         self._imu_samples = self._odometries = self._jumps = 0
         self._on_clock, self._late = False, 0.0
@@ -79,7 +84,7 @@ class EstimatorNode(EqfNode):
         return {inbox: name in needed for name, inbox in self._in.items()}
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
-        health, estimator = self._health, self._estimator
+        health, estimator = self.health, self.estimator
         figures = {
             "state": health.state.value,
             "reason": health.reason,
@@ -87,21 +92,28 @@ class EstimatorNode(EqfNode):
             "resets": estimator.resets if estimator else 0,
             "jumps": self._jumps,
             "frames": self._in["tracks"].count,
+            "frames_lost": (lost := self._in["tracks"].lost + self._dropped),
             "imu_samples": self._imu_samples,
             "odometry_messages": self._odometries,
             **{name: round(value, 3) for name, value in self._figures.items()},
         }
-        for aid in self._last.aids if self._last else ():
-            if self._last and aid.used_t > -np.inf:
+        for aid in self.last.aids if self.last else ():
+            if self.last and aid.used_t > -np.inf:
                 figures[f"{aid.name}_constrains"] = " ".join(a for a in AXES if a in aid.constrains)
-                figures[f"{aid.name}_age"] = round(self._last.t - aid.used_t, 3)
+                figures[f"{aid.name}_age"] = round(self.last.t - aid.used_t, 3)
         message = f"{health.state.value}: {health.reason}".removesuffix(": ")
         level, withheld = _LEVELS[health.state], estimator.output.silence if estimator else ""
+        if losing := self._losses.judge(self._in["tracks"].count - self._dropped, lost):
+            level, message = max(level, DiagnosticStatus.WARN), f"{message}; {losing}"
+            self.log(losing)
         if self._late:
             withheld = f"the IMU's samples are {self._late:.1f} s old"
         if withheld:
             level, message = DiagnosticStatus.ERROR, f"{message}; no odometry: {withheld}"
-        return level, message, figures, estimator.warnings if estimator else []
+        warnings = [*self._rig.warnings, *(estimator.warnings if estimator else ())]
+        if self._mountings != self._rig.mountings:
+            warnings.append("TF gave a mounting after the filter had begun, too late to be used.")
+        return level, message, figures, warnings
 
     def step(self) -> None:
         taken = {name: inbox.take() for name, inbox in self._in.items()}
@@ -111,30 +123,41 @@ class EstimatorNode(EqfNode):
         if blocks:
             self._first_imu_time, self._imu_time = min(self._first_imu_time, now), now
             self._imu_samples += sum(len(block.t) for block in blocks)
-        elif now - self._imu_time > _IMU_SILENCE and self._health.state is not State.WAITING:
-            self._show(Health(State.LOST, "the IMU is silent"))
+        elif now - self._imu_time > _IMU_SILENCE and self.health.state is not State.WAITING:
+            self.show(Health(State.LOST, "the IMU is silent"))
         if blocks and self._imu_t == -np.inf:
             self._imu_t = blocks[0].t[0]
             self._earlier = self._kept.before(self._imu_t)
+            blocks = [*self._missed_blocks(self._imu_t), *blocks]
+        self._rig.listen(tracks[-1].header.frame_id if tracks else "")
+        early = self.last is None or now - self._first_imu_time < _PATIENCE
+        if early and self._mountings != self._rig.mountings:
+            self._mountings, self._filter = self._rig.mountings, ""
+            self.settings = with_values(self.settings, self._mountings)
         if self._filter in ("", "attitude"):
             self._choose_filter(now - self._first_imu_time > _PATIENCE)
-        if self._estimator is None:
+        if self.estimator is None:
             return
 
         # The filter waits for the IMU by itself, but it cannot go back for what comes after that.
         has_camera = self.settings.camera.T_imu_cam and self.settings.camera.intrinsics
-        aids: list[Sample] = [tracks_of(cloud) for cloud in tracks if has_camera]
+        fused = tracks[-max(int(_BUDGET / (self._frame_cost + 1e-9)), 1) :]
+        self._dropped += len(tracks) - len(fused)
+        aids: list[Sample] = [tracks_of(cloud) for cloud in fused if has_camera]
         aids += [wire.block_of(series, cloud) for series in AIDING for cloud in taken[series.name]]
         aids += [wire.fix_of(row) for cloud in gnss for row in table_of(cloud, wire.FIX_COLUMNS)]
         if tracks and not has_camera and self._filter == "fused":
             self.log("the camera is not used, for its calibration was not known at the start")
         for sample in aids:
-            self._push(self._estimator, sample)
+            self._push(self.estimator, sample)
         for block in blocks:
             self._imu_t = block.t[-1]
-            self._push(self._estimator, block)
+            self._push(self.estimator, block)
             if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE and self._is_fresh(block.t[-1]):
-                self._publish_odometry(self._estimator, block)
+                self._publish_odometry(self.estimator, block)
+        if fused:  # one slow step, such as a start, is no overload
+            cost = min((time.monotonic() - now) / len(fused), _BUDGET)
+            self._frame_cost += 0.1 * (cost - self._frame_cost)
 
     def destroy_node(self) -> None:
         self._kept.forget()
@@ -142,7 +165,21 @@ class EstimatorNode(EqfNode):
 
     def report(self) -> None:
         self._outputs.states()
+        self._rig.publish()
         super().report()
+
+    def _missed_blocks(self, t: float) -> list[ImuBlock]:
+        """Return the samples from the last life's estimate until `t`, as far as they were kept."""
+        inbox, self._missed, blocks = self._missed, None, []
+        deadline = time.monotonic() + _IMU_SILENCE
+        while inbox and self._earlier and time.monotonic() < deadline:
+            blocks += [wire.block_of(IMU, cloud) for cloud in inbox.take() if cloud.width]
+            if blocks and blocks[-1].t[-1] >= t:
+                break
+            time.sleep(0.005)
+        if inbox:
+            inbox.close()
+        return [b for b in blocks if self._earlier and self._earlier.t - 0.1 < b.t[-1] < t]
 
     def _choose_filter(self, waited: bool) -> None:
         name, mounted = self.settings.filter, bool(self.settings.camera.T_imu_cam)
@@ -152,17 +189,21 @@ class EstimatorNode(EqfNode):
             elif self._in["gnss"].count or waited:
                 name = "ins" if self._in["gnss"].count else "attitude"
             else:
-                return self._show(
+                return self.show(
                     Health(State.WAITING, "it is not yet clear which sensors there are")
                 )
-        if name == "vio":
-            require_camera_pose(self.settings.camera)
+        if name == "vio" and not mounted:  # TF may still give it
+            self.show(Health(State.WAITING, "neither a file nor TF has given the camera's pose"))
+            return require_camera_pose(self.settings.camera) if waited else None
         needs_lens = name == "vio" or (name == "fused" and mounted and not waited)
         if needs_lens and not self.has_lens():
-            return self._show(Health(State.WAITING, "the camera's calibration has not arrived"))
+            return self.show(Health(State.WAITING, "the camera's calibration has not arrived"))
         if name != self._filter and self._imu_samples:
             settings = dataclasses.replace(self.settings, filter=name)
-            self._filter, self._estimator = name, Estimator(settings, self._earlier)
+            self._filter, self.estimator = name, Estimator(settings, self._earlier)
+            self._handover = None if name == "attitude" else Handover(settings)
+            if self._requests.datum:
+                self.estimator.set_datum(self._requests.datum)
 
     def _push(self, estimator: Estimator, sample: Sample) -> None:
         estimates, health = estimator.push(sample), estimator.health
@@ -171,13 +212,13 @@ class EstimatorNode(EqfNode):
             self._outputs.corrected(
                 estimate, estimator.output, in_map, health.state is State.TRACKING
             )
-            self._last, self._figures = estimate, self._figures | estimate.figures
+            self.last, self._figures = estimate, self._figures | estimate.figures
         if estimates:
             self._kept.keep(estimates[-1])
             self._outputs.views(estimates[-1], estimator.landmarks)
             self._figures["latency_ms"] = 1e3 * float(self._imu_t - estimates[-1].t)
         if estimates or isinstance(sample, ImuBlock):
-            self._show(health)
+            self.show(health)
 
     def _publish_odometry(self, estimator: Estimator, block: ImuBlock) -> None:
         t, period = block.t[-1], 1 / self.settings.output.odometry_rate
@@ -186,6 +227,9 @@ class EstimatorNode(EqfNode):
             self._odometries, self._jumps = self._odometries + 1, odometry.jumps
             self._outputs.predicted(odometry)
             self._outputs.predicted_in_map(estimator.output)
+            handover = self._handover if self._outputs.feeds_autopilot else None
+            if handover and (offer := handover.take(estimator, odometry)):
+                self._outputs.offer(offer)
 
     def _is_fresh(self, t: float) -> bool:
         """Judge a stamp by the node's clock, once one has shown that both are on the same."""
@@ -194,45 +238,14 @@ class EstimatorNode(EqfNode):
         self._late = age if self._on_clock and _OLDEST < age < CLOCK_LEAP else 0.0
         return not self._late
 
-    def _show(self, health: Health) -> None:
-        before, self._health = self._health, health
+    def show(self, health: Health) -> None:
+        before, self.health = self.health, health
         if health.state is not before.state:
             self.report()
         if health != before and health.state is State.TRACKING:
             self.get_logger().info("tracking")
         elif health != before:
             self.log(f"{health.state.value}: {health.reason}", repeat=2.0)
-
-    def _reset(self, request: Any, response: Any) -> Any:
-        if self._estimator is not None:
-            self._estimator.reset("eqf/reset was called")
-            self._show(self._estimator.health)
-        response.success, response.message = True, "restarting from the last pose"
-        return response
-
-    def _save_calibration(self, request: Any, response: Any) -> Any:
-        path, last = Path(self.settings.output.calibration_file).expanduser(), self._last
-        inputs = [
-            name for key in ("config", "calib") for name in listed(self.get_parameter(key).value)
-        ]
-        try:
-            if last is None or "camera_rotation" not in last.calibration:
-                raise EqfError("there is no estimate of a camera's calibration")
-            if self._health.state is not State.TRACKING:
-                raise EqfError(f"the filter is not tracking: {self._health.reason}")
-            if any(Path(name).resolve() == path.resolve() for name in inputs):
-                raise EqfError(f"{path} is this node's input; set output.calibration_file")
-            with writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-            write_kalibr(calibrated(self.settings, state_row(last, True)), path)
-            sigmas = (
-                f"{name} {c.sigma.max():.2g} {c.unit}" for name, c in last.calibration.items()
-            )
-            response.success = True
-            response.message = f"wrote {path}; standard deviations: {', '.join(sigmas)}"
-        except EqfError as error:
-            response.success, response.message = False, str(error)
-        return response
 
 
 def main() -> int:

@@ -16,6 +16,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.inbox import AdaptingInbox, Inbox
+from eqf_ros.nodes.losses import Losses
 from eqf_ros.nodes.wire import TablePublisher, fill
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import TRACK_COLUMNS, image_pixels, stamp_of
@@ -39,16 +40,28 @@ class FrontEndNode(EqfNode):
         # The estimator may still hold the ids of this node's last life.
         self._first_id = int(time.time() * 10) % 2**20 * 2**32
         self._features, self._t = 0, np.nan
+        self._losses, self._interval, self._missing = (
+            Losses("on their way here, or for lack of time to track them"),
+            np.inf,
+            0,
+        )
 
     def inboxes(self) -> dict[Inbox, bool]:
         return {self._images: True}
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
         figures = {"frames": self._images.count, "features": self._features}
+        figures["frames_lost"] = lost = (
+            self._images.lost if self._images.is_numbered else self._missing
+        )
+        losing = self._losses.judge(self._images.count, lost)
         if self._front_end is None:
             return DiagnosticStatus.WARN, "waiting for the camera's calibration", figures, []
         if self._features < _FEW_FEATURES:
             return DiagnosticStatus.WARN, "few features", figures, []
+        if losing:
+            self.log(losing)
+            return DiagnosticStatus.WARN, losing, figures, []
         return DiagnosticStatus.OK, "tracking", figures, []
 
     def step(self) -> None:
@@ -62,6 +75,9 @@ class FrontEndNode(EqfNode):
                 )
             if self._front_end is None or -0.5 < self._t - before <= 0:  # repeated or swapped
                 continue
+            if 0 < (step := self._t - before) < 1.0:  # a guess, where messages have no numbers
+                self._interval = min(1.01 * self._interval, step)
+                self._missing += round(step / self._interval - 0.25) - 1
             pixels = self._pixels(message)
             tracks = self._front_end.track(Image(self._t, pixels))
             rows = np.column_stack([tracks.ids + self._first_id, tracks.uv])

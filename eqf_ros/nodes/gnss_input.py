@@ -30,6 +30,7 @@ class GnssInput:
         twists = (TwistStamped, TwistWithCovarianceStamped)
         self.velocity = AdaptingInbox(node, "gnss/velocity", twists, 50)
         self.pairs = 0
+        self.frames: dict[str, str] = {}  # the frame_id of `gnss` and of `gnss2`
         self._velocities = Velocities()
         self._unpaired: dict[int, tuple[float, Any, int]] = {}  # by the message's identity
         self._groups: list[tuple[float, list[GnssFix]]] = []  # each with its deadline
@@ -50,6 +51,7 @@ class GnssInput:
         pairing = self._sources and all(map(_is_alive, self.antennas))
         for antenna, messages in enumerate(arrived):
             for message in messages:
+                self.frames["gnss2" if antenna else "gnss"] = message.header.frame_id
                 self._unpaired[id(message)] = now + _PATIENCE, message, antenna
                 if pairing:
                     self._sources[antenna].signalMessage(message)

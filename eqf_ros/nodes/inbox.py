@@ -14,9 +14,11 @@ from typing import Any
 from rclpy.callback_groups import CallbackGroup
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
-from rclpy.qos import QoSProfile, ReliabilityPolicy
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 _SILENCE = 3.0  # s
+_MOST_LOST = 1000  # in a row; a longer step is from another publisher
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
 class _NeverExecuted(CallbackGroup):
@@ -34,15 +36,27 @@ class Inbox:
     """Keeps the newest `depth` messages of a topic. Best effort hears reliable publishers too."""
 
     def __init__(
-        self, node: Node, topic: str, kind: Any, depth: int, reliable: bool = False
+        self,
+        node: Node,
+        topic: str,
+        kind: Any,
+        depth: int,
+        reliable: bool = False,
+        latched: bool = False,
     ) -> None:
-        self._node, self._depth = node, depth
+        """One that is `latched` hears only publishers that are, with what they sent before."""
+        self._node, self._depth, self._latched = node, depth, latched
         self.topic: str = node.resolve_topic_name(topic)
-        self.count = 0
+        self.count = self.lost = self._number = 0  # ROS before Iron numbers no messages
         self._heard = time.monotonic()
         self.subscription: Any = None
         if kind is not None:
-            self._subscribe(self.topic, kind, reliable)
+            self._subscribe(self.topic, kind, reliable or latched)
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether `lost` is known."""
+        return self._number > 0
 
     @property
     def silent(self) -> bool:
@@ -59,6 +73,10 @@ class Inbox:
                 taken := subscription.handle.take_message(subscription.msg_type, False)
             ):
                 messages.append(taken[0])
+                number = taken[1].get("publication_sequence_number") or 0
+                if self._number and 1 < number - self._number < _MOST_LOST:
+                    self.lost += number - self._number - 1
+                self._number = number
         if messages:
             self.count, self._heard = self.count + len(messages), time.monotonic()
         return messages
@@ -72,6 +90,8 @@ class Inbox:
     def _subscribe(self, topic: str, kind: Any, reliable: bool) -> None:
         policy = ReliabilityPolicy.RELIABLE if reliable else ReliabilityPolicy.BEST_EFFORT
         qos = QoSProfile(depth=self._depth, reliability=policy)
+        if self._latched:
+            qos.durability = DurabilityPolicy.TRANSIENT_LOCAL
         self.subscription = self._node.create_subscription(
             kind, topic, lambda message: None, qos, callback_group=_NeverExecuted()
         )

@@ -68,6 +68,11 @@ class LastPose:
             del values["datum"]
         return Estimate(float(then), **values) if 0 < t - then < LONGEST_ABSENCE else None  # type: ignore[arg-type]
 
+    @property
+    def is_left(self) -> bool:
+        """Whether a process that was killed has left an estimate."""
+        return self._kept is None and self._file is not None and os.fstat(self._file).st_size > 0
+
     def forget(self) -> None:
         """Remove the file."""
         if self._file is not None:

@@ -15,24 +15,37 @@ from launch import LaunchDescription
 from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
+from eqf_ros.autopilot.handover import require_position
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
-from eqf_ros.nodes.parameters import listed
 from eqf_ros.samples import Tracks
-from eqf_ros.settings.load import load_settings, save_settings
-from eqf_ros.settings.rig_check import mend_rig, require_camera_pose
+from eqf_ros.settings.load import load_settings, ros_parameters_in, save_settings
+from eqf_ros.settings.rig_check import mend_rig
 from eqf_ros.settings.root import Settings
+from eqf_ros.settings.ros_parameters import listed
+from eqf_ros.settings.schema import with_values
+from eqf_ros.text import open_file, read_yaml
 
 Values = Mapping[str, str]
 Arguments = Mapping[str, tuple[str | None, str]]  # each one's default and description
 COMMON: Arguments = {
     "config": ("default", "Presets or settings files, separated by commas"),
     "calib": ("", "Calibration files, separated by commas"),
+    "params_file": ("", "A ROS parameter file, which wins over config"),
     "set": ("", "Single settings as key=value, separated by spaces"),
     "namespace": ("", "Namespace of the nodes and of their own topics"),
+    "frame_prefix": ("", "Put before the names of the frames, such as uav1/"),
+    "use_sim_time": ("false", "Go by /clock"),
     "rviz": ("false", "Start RViz2 with the shipped view"),
 }
 FILTER: Arguments = {"filter": ("auto", "vio, ins, attitude, fused, or auto to go by the sensors")}
+AUTOPILOT: Arguments = {
+    "filter": ("vio", "vio, fused or ins"),
+    "config": ("pi", COMMON["config"][1]),
+    "image": ("image", "sensor_msgs/Image or CompressedImage"),
+    "camera_info": ("camera_info", "sensor_msgs/CameraInfo; used if no file gives the lens"),
+    "imu": ("", "An IMU to use in place of the autopilot's"),
+}
 _VIEWED = ("path", "pose", "landmarks", "tracks_image")
 
 
@@ -56,7 +69,24 @@ def describe(arguments: Arguments, build: Callable[[Values], list[Any]]) -> Laun
 def layers(values: Values) -> tuple[list[str], list[str], list[str]]:
     """Return the arguments of `load_settings`."""
     chosen = [f"filter={values['filter']}"] if values.get("filter", "auto") != "auto" else []
-    return listed(values["config"]), listed(values["calib"]), [*values["set"].split(), *chosen]
+    chosen += [f"output.frame_prefix={values['frame_prefix']}"] * bool(values["frame_prefix"])
+    configs = [*listed(values["config"]), *listed(values["params_file"])]
+    return configs, listed(values["calib"]), [*values["set"].split(), *chosen]
+
+
+def for_autopilot(values: Values, changes: Mapping[str, Any] | None = None) -> Settings:
+    """Return the settings of a launch file that has the arguments AUTOPILOT."""
+    own_imu = {"autopilot.sensors": False} if values["imu"] else {}
+    settings = with_values(load_settings(*layers(values)), {**own_imu, **(changes or {})})
+    if settings.filter == "auto":
+        raise EqfError("an autopilot needs a position, so filter must be vio, fused or ins")
+    require_position(settings)
+    return settings
+
+
+def own_sensors(values: Values) -> dict[str, str]:
+    """Return the remappings for the sensors that are not the autopilot's."""
+    return {name: values[name] for name in ("image", "camera_info", "imu") if values[name]}
 
 
 def is_true(values: Values, name: str) -> bool:
@@ -79,14 +109,21 @@ def nodes(
     settings: Settings | None = None,
     topics: Mapping[str, str] | None = None,
     simulated_time: bool = False,
+    link: str = "",
 ) -> list[Any]:
-    """Return the nodes, which are started again if they die, and RViz2 if it is wanted."""
+    """Return the nodes, which are started again if they die, and RViz2 if it is wanted.
+
+    `link` is the node that talks to an autopilot.
+    """
     settings = settings or load_settings(*layers(values))
     mend_rig(settings)  # fail here, once, and not in each node as it is started again
-    if settings.filter == "vio":
-        require_camera_pose(settings.camera)
+    for name in listed(values["params_file"]):
+        given = ros_parameters_in(read_yaml(open_file(Path(name)), name))
+        simulated_time |= given.get("use_sim_time") is True
+    simulated_time |= is_true(values, "use_sim_time")
     parameters = {"config": saved(settings), "use_sim_time": simulated_time}
     names = ["frontend_node"] if uses(settings.filter, Tracks) else []
+    names += [link] * bool(link) + ["sensors_node"] * (not (link and settings.autopilot.sensors))
     chosen = listed(values.get("nodes", "frontend,sensors,estimator"))
     if unknown := set(chosen) - {"frontend", "sensors", "estimator"}:
         raise EqfError(f"nodes must be among frontend, sensors and estimator, not {unknown.pop()}")
@@ -101,8 +138,8 @@ def nodes(
             respawn=True,
             respawn_delay=1.0,
         )
-        for name in (*names, "sensors_node", "estimator_node")
-        if name.removesuffix("_node") in chosen
+        for name in (*names, "estimator_node")
+        if name == link or name.removesuffix("_node") in chosen
     ]
     if is_true(values, "rviz"):
         view = Path(get_package_share_directory("eqf_ros"), "config", "eqf.rviz")
@@ -110,7 +147,7 @@ def nodes(
             package="rviz2",
             executable="rviz2",
             namespace=values["namespace"],
-            arguments=["-d", str(view), "-f", settings.output.odom_frame],
+            arguments=["-d", str(view), "-f", settings.output.prefixed(True).odom_frame],
             parameters=[{"use_sim_time": simulated_time}],
             remappings=[(f"/eqf/{name}", f"eqf/{name}") for name in _VIEWED],
         )

@@ -6,7 +6,7 @@ import contextlib
 import importlib
 import math
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 import rclpy
@@ -30,6 +30,23 @@ _LONGEST_PAUSE = 5.0  # s; a longer gap in the recording is cut short
 _NAP = 0.002  # s
 
 
+class SamplePublishers:
+    """The topics on which drivers would publish raw samples."""
+
+    def __init__(self, node: Node, topics: Iterable[str]) -> None:
+        self.publishers, self._messages = {}, {}
+        for topic in topics:
+            package, _, name = outgoing.message_type(topic).split("/")
+            kind = getattr(importlib.import_module(f"{package}.msg"), name)
+            depth = 5 if name == "Image" else 200
+            self.publishers[topic] = node.create_publisher(kind, topic, depth)
+            self._messages[topic] = kind()
+
+    def publish(self, topic: str, fields: outgoing.Fields) -> None:
+        """Send one of `outgoing.messages_of`."""
+        self.publishers[topic].publish(fill(self._messages[topic], fields))
+
+
 class Player:
     """`steps` yields whenever it has nothing to do, so that the caller can do something else."""
 
@@ -46,14 +63,8 @@ class Player:
         self._needed = [
             t for t, kind in topics.items() if t == "imu" or uses(settings.filter, kind)
         ]
-        self.publishers, self._messages = {}, {}
-        for topic in topics:
-            package, _, name = outgoing.message_type(topic).split("/")
-            kind = getattr(importlib.import_module(f"{package}.msg"), name)
-            self.publishers[topic] = node.create_publisher(
-                kind, topic, 5 if name == "Image" else 200
-            )
-            self._messages[topic] = kind()
+        self._out = SamplePublishers(node, topics)
+        self.publishers = self._out.publishers
         self._clock = node.create_publisher(Clock, "/clock", 10)
         self._info = (
             node.create_publisher(CameraInfo, "camera_info", 1) if "image" in topics else None
@@ -87,10 +98,9 @@ class Player:
                     info_t = t
                     if lens := outgoing.camera_info(self._settings.camera):
                         self._info.publish(fill(CameraInfo(), {"header": fields["header"], **lens}))
-                message = fill(self._messages[topic], fields)
                 if topic in ("image", "eqf/tracks"):
                     yield t
-                self.publishers[topic].publish(message)
+                self._out.publish(topic, fields)
 
     def _outgoing(self, start: float, end: float) -> Iterator[tuple[float, str, Any]]:
         for sample in self._recording.decoded(start, end, self._settings.camera.time_offset):

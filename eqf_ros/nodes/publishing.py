@@ -11,11 +11,11 @@ import numpy as np
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, TransformStamped
 from nav_msgs import msg as nav_msgs
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from eqf_ros.arrays import Array
+from eqf_ros.autopilot.handover import COLUMNS, Offer
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.odometry import Odometry
 from eqf_ros.estimation.output import OutputStage
@@ -24,7 +24,7 @@ from eqf_ros.lie import se3, so3
 from eqf_ros.nodes.wire import TablePublisher, fill, set_stamp
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.states import state_row
-from eqf_ros.settings.root import Settings
+from eqf_ros.settings.outputs import OutputSettings
 
 _PATH_STEP, _PATH_POSES = 0.2, 1500  # s, and so five minutes
 _VIEW_PERIOD = 1.0  # s between paths and clouds
@@ -33,40 +33,27 @@ _VIEW_PERIOD = 1.0  # s between paths and clouds
 class Outputs:
     """The publishers. The frequent messages are kept and filled again, which halves their cost."""
 
-    def __init__(self, node: Node, settings: Settings) -> None:
-        self._frames = frames = settings.output
+    def __init__(self, node: Node, frames: OutputSettings) -> None:
+        self._frames = frames
         self._odometry = node.create_publisher(nav_msgs.Odometry, "eqf/odometry", 10)
         self._in_map = node.create_publisher(nav_msgs.Odometry, "eqf/odometry_map", 10)
+        self._fusable = node.create_publisher(nav_msgs.Odometry, "eqf/odometry_autopilot", 10)
+        self._offers = TablePublisher(node, "eqf/autopilot", 10)
         self._pose = node.create_publisher(PoseWithCovarianceStamped, "eqf/pose", 10)
         self._fix = node.create_publisher(NavSatFix, "eqf/fix", 10)
         self._path = node.create_publisher(nav_msgs.Path, "eqf/path", 1)
         self._landmarks = node.create_publisher(PointCloud2, "eqf/landmarks", 1)
         self._state = TablePublisher(node, "eqf/state", 100)
         if frames.tf:
-            latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
             self._tf = node.create_publisher(TFMessage, "/tf", 100)
-            self._tf_static = node.create_publisher(TFMessage, "/tf_static", latched)
         self._odometry_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
         self._odometry_message.header.frame_id = frames.odom_frame
         self._map_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
-        self._map_message.header.frame_id = frames.map_frame
         self._pose_message = PoseWithCovarianceStamped()
-        self._tf_message = TFMessage(transforms=[_link(frames.odom_frame, frames.base_frame)])
+        self._tf_message = TFMessage(transforms=[link(frames.odom_frame, frames.base_frame)])
         self._trail: deque[tuple[float, Array, Array]] = deque(maxlen=_PATH_POSES)
         self._viewed_t = -np.inf
         self._unsent: list[tuple[Estimate, bool]] = []
-
-    def rig(self, T_base_imu: Array, T_imu_cam: tuple[float, ...]) -> None:
-        """Publish where the sensors are."""
-        frames = self._frames
-        links = [_link(frames.base_frame, frames.imu_frame, T_base_imu)]
-        if T_imu_cam:
-            links.append(
-                _link(frames.imu_frame, frames.camera_frame, np.reshape(T_imu_cam, (4, 4)))
-            )
-        if frames.tf:
-            links = [link for link in links if link.header.frame_id != link.child_frame_id]
-            self._tf_static.publish(TFMessage(transforms=links))
 
     def predicted(self, odometry: Odometry) -> None:
         """Publish eqf/odometry and TF."""
@@ -77,8 +64,8 @@ class Outputs:
             links = self._tf_message.transforms
             _set(links[0].transform.translation, odometry.position)
             _set(links[0].transform.rotation, quaternion)
-            for link in links:
-                link.header.stamp = message.header.stamp
+            for each in links:
+                each.header.stamp = message.header.stamp
             self._tf.publish(self._tf_message)
         if not self._trail or abs(odometry.t - self._trail[-1][0]) >= _PATH_STEP:
             self._trail.append((odometry.t, odometry.position, quaternion))
@@ -86,8 +73,25 @@ class Outputs:
     def predicted_in_map(self, output: OutputStage) -> None:
         """Publish eqf/odometry_map, if there is a `map` and a subscriber."""
         if self._in_map.get_subscription_count() and (odometry := output.predict(in_map=True)):
-            _set_odometry(self._map_message, odometry, so3.quaternion_xyzw(odometry.R_world_base))
-            self._in_map.publish(self._map_message)
+            self._other_message(self._frames.map_frame, odometry, self._in_map)
+
+    @property
+    def feeds_autopilot(self) -> bool:
+        """Whether anybody hears what is meant for an autopilot."""
+        return any(p.get_subscription_count() for p in (self._offers.publisher, self._fusable))
+
+    def offer(self, offer: Offer) -> None:
+        """Publish eqf/autopilot for our own nodes, and eqf/odometry_autopilot for MAVROS."""
+        odometry, frames = offer.odometry, self._frames
+        frame = frames.map_frame if offer.is_enu else frames.odom_frame
+        self._offers.publish(odometry.t, frame, offer.row()[None], COLUMNS)
+        if self._fusable.get_subscription_count():
+            self._other_message(frame, odometry, self._fusable)
+
+    def _other_message(self, frame: str, odometry: Odometry, publisher: Any) -> None:
+        self._map_message.header.frame_id = frame
+        _set_odometry(self._map_message, odometry, so3.quaternion_xyzw(odometry.R_world_base))
+        publisher.publish(self._map_message)
 
     def corrected(
         self, estimate: Estimate, output: OutputStage, in_map: bool, tracking: bool
@@ -96,8 +100,8 @@ class Outputs:
         frames = self._frames
         frame = frames.map_frame if in_map else frames.odom_frame
         if in_map:
-            link = _link(frames.map_frame, frames.odom_frame, estimate.T_map_odom)
-            self._tf_message.transforms = [self._tf_message.transforms[0], link]
+            above = link(frames.map_frame, frames.odom_frame, estimate.T_map_odom)
+            self._tf_message.transforms = [self._tf_message.transforms[0], above]
         wants_fix = estimate.datum is not None and self._fix.get_subscription_count()
         if wants_fix or self._pose.get_subscription_count():
             pose = output.corrected(estimate, in_map)
@@ -166,10 +170,11 @@ def _set_odometry(message: Any, odometry: Odometry, quaternion: Array) -> None:
     message.twist.covariance = odometry.twist_covariance.ravel()
 
 
-def _link(parent: str, child: str, T_parent_child: Array | None = None) -> TransformStamped:
-    link = TransformStamped(child_frame_id=child)
-    link.header.frame_id = parent
+def link(parent: str, child: str, T_parent_child: Array | None = None) -> TransformStamped:
+    """Return a link of TF, without its stamp."""
+    message = TransformStamped(child_frame_id=child)
+    message.header.frame_id = parent
     if T_parent_child is not None:
-        _set(link.transform.translation, T_parent_child[:3, 3])
-        _set(link.transform.rotation, so3.quaternion_xyzw(T_parent_child[:3, :3]))
-    return link
+        _set(message.transform.translation, T_parent_child[:3, 3])
+        _set(message.transform.rotation, so3.quaternion_xyzw(T_parent_child[:3, :3]))
+    return message

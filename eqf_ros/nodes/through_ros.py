@@ -4,19 +4,12 @@ from __future__ import annotations
 
 import array
 import contextlib
-import os
-import random
-import subprocess
-import sys
-import tempfile
 import time
 from collections import deque
 from collections.abc import Generator, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -26,14 +19,14 @@ from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.player import Player, plain_node
-from eqf_ros.recordings.messages import stamp_of, table_of
+from eqf_ros.nodes.processes import START_UP, Processes
+from eqf_ros.nodes.wire import rows_of
+from eqf_ros.recordings.messages import stamp_of
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.states import TIME, Row
 from eqf_ros.samples import Tracks
-from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.root import Settings
 
-_START_UP = 60.0  # s that the nodes may take
 _LAST_WORDS = 1.3  # s in which each node reports once more
 
 
@@ -44,9 +37,8 @@ class ThroughRos:
         self, recording: Recording, settings: Settings, start: float, end: float, rate: float = 1.0
     ) -> None:
         self._recording, self._settings, self._span = recording, settings, (start, end, rate)
-        self._namespace = f"/eqf_run_{os.getpid()}"
-        self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._values: dict[str, dict[str, str]] = {}  # each node's last diagnostics
+        self.nodes = Processes()
+        self._values = self.nodes.values
         self._frames: deque[tuple[float, float]] = deque(maxlen=1000)  # stamp, and when it was sent
         self._time_offset = settings.camera.time_offset
         self._latencies = array.array("d")  # ms
@@ -60,21 +52,23 @@ class ThroughRos:
         return self._values.get("estimator_node", {}).get("reason") or "the nodes stopped"
 
     def rows(self) -> Generator[Row, None, None]:
-        os.environ |= local_environment()
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            self._nodes(Path(folder)),
-            plain_node("eqf_run", namespace=self._namespace) as node,
-        ):
+        camera, names = self._recording.camera, ["sensors_node", "estimator_node"]
+        if uses(self._settings.filter, Tracks) and camera and camera.has_images:
+            names.insert(0, "frontend_node")
+        with contextlib.ExitStack() as stack:
+            self.nodes.start(stack, names, self._settings)
+            self._node = node = stack.enter_context(
+                plain_node("eqf_run", namespace=self.nodes.namespace)
+            )
             player, inboxes = Player(node, self._recording, self._settings), _inboxes(node)
-            deadline = time.monotonic() + _START_UP
-            while not (player.is_heard() and all(map(self._hears_imu, self.processes))):
+            deadline = time.monotonic() + START_UP
+            while not (player.is_heard() and all(map(self._hears_imu, names))):
                 yield from self._listen(*inboxes)
-                self._require_alive(Path(folder))
+                self.nodes.require_alive()
                 if time.monotonic() > deadline:
-                    raise EqfError(f"the nodes did not find each other within {_START_UP:g} s")
+                    raise EqfError(f"the nodes did not find each other within {START_UP:g} s")
                 time.sleep(0.05)
-            cpu, began = self._cpu_seconds(), time.perf_counter()
+            cpu, began = self.nodes.cpu_seconds(), time.perf_counter()
             checked = began
             try:
                 for frame_t in player.steps(*self._span):
@@ -85,22 +79,23 @@ class ThroughRos:
                     yield from self._listen(*inboxes)
                     if now - checked > 1.0:
                         checked = now
-                        self._require_alive(Path(folder))
+                        self.nodes.require_alive()
             finally:
                 self._seconds, self._sent = time.perf_counter() - began, player.imu_samples
-                self._cpu = {name: spent - cpu[name] for name, spent in self._cpu_seconds().items()}
+                self._cpu = {
+                    name: spent - cpu[name] for name, spent in self.nodes.cpu_seconds().items()
+                }
             taken = None
             while taken != (taken := self._taken()):  # a busy machine is still catching up
                 deadline = time.monotonic() + _LAST_WORDS
                 while time.monotonic() < deadline:
                     time.sleep(0.002)
                     yield from self._listen(*inboxes)
-            self._require_alive(Path(folder))
+            self.nodes.require_alive()
 
     def figures(self) -> dict[str, Any]:
         estimator = self._values.get("estimator_node", {})
         frames, span = int(estimator.get("frames", 0)), np.ptp(self._odometry_span)
-        said = [v for values in self._values.values() for k, v in values.items() if "warning_" in k]
         return {
             "frames": frames,
             "cpu_ms_per_frame": round(
@@ -115,7 +110,7 @@ class ThroughRos:
             if self._latencies
             else None,
             "imu_samples_lost": self._sent - int(estimator.get("imu_samples", 0)),
-            "warnings": list(dict.fromkeys([*self._recording.warnings, *said])),
+            "warnings": list(dict.fromkeys([*self._recording.warnings, *self.nodes.warnings])),
         }
 
     def _hears_imu(self, name: str) -> bool:
@@ -124,7 +119,7 @@ class ThroughRos:
     def _taken(self) -> list[str | None]:
         return [values.get("imu_samples") for values in self._values.values()]
 
-    def _listen(self, pose: Inbox, state: Inbox, odometry: Inbox, health: Inbox) -> Iterator[Row]:
+    def _listen(self, pose: Inbox, state: Inbox, odometry: Inbox) -> Iterator[Row]:
         for message in pose.take():
             now, t = time.perf_counter(), stamp_of(message) - self._time_offset
             while len(self._frames) > 1 and abs(self._frames[1][0] - t) < abs(
@@ -137,67 +132,12 @@ class ThroughRos:
         for _ in odometry.take():
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
-        for status in (status for message in health.take() for status in message.status):
-            if (name := status.name.removeprefix(f"{self._namespace}/")) in self.processes:
-                self._values[name] = {entry.key: entry.value for entry in status.values}
+        self.nodes.listen(self._node)
         for cloud in state.take():
-            names = [field.name for field in cloud.fields]
-            for values in table_of(cloud, names).tolist():
-                row = dict(zip(names, values, strict=True))
+            for row in rows_of(cloud):
                 self._time_offset = row.get("time_offset [s]", self._time_offset)
                 latency = self._latency_of.pop(round(row[TIME], 4), None)
                 yield row | ({} if latency is None else {"latency [ms]": latency})
-
-    @contextlib.contextmanager
-    def _nodes(self, folder: Path) -> Iterator[None]:
-        save_settings(self._settings, folder / "settings.yaml")
-        camera = self._recording.camera
-        names = ["sensors_node", "estimator_node"]
-        if uses(self._settings.filter, Tracks) and camera and camera.has_images:
-            names.insert(0, "frontend_node")
-        arguments = [
-            "--ros-args",
-            "-r",
-            f"__ns:={self._namespace}",
-            "-p",
-            f"config:={folder}/settings.yaml",
-        ]
-        try:
-            for name in names:
-                with (folder / name).open("wb") as log:
-                    command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", *arguments]
-                    self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
-            yield
-        finally:
-            for process in self.processes.values():
-                process.terminate()
-            for process in self.processes.values():
-                try:
-                    process.wait(5)
-                except subprocess.TimeoutExpired:
-                    process.kill()
-
-    def _require_alive(self, folder: Path) -> None:
-        for name, process in self.processes.items():
-            if process.poll() is not None:
-                said = (folder / name).read_text(errors="replace").strip().splitlines()[-1:]
-                raise EqfError(f"{name} ended with status {process.returncode}. {''.join(said)}")
-
-    def _cpu_seconds(self) -> dict[str, float]:
-        seconds = {}
-        for name, process in self.processes.items():
-            with contextlib.suppress(OSError):
-                fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
-                seconds[name] = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
-        return seconds
-
-
-def local_environment() -> dict[str, str]:
-    """Return the variables that keep ROS's traffic on this machine, in a domain of its own."""
-    taken = os.environ.get("ROS_DOMAIN_ID")
-    domain = random.SystemRandom().choice([n for n in map(str, range(1, 100)) if n != taken])
-    humble = {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
-    return {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": domain, **humble}
 
 
 def _inboxes(node: Node) -> list[Inbox]:
@@ -205,6 +145,5 @@ def _inboxes(node: Node) -> list[Inbox]:
         "eqf/pose": PoseWithCovarianceStamped,
         "eqf/state": PointCloud2,
         "eqf/odometry": Odometry,
-        "/diagnostics": DiagnosticArray,
     }
     return [Inbox(node, topic, kind, 500, reliable=True) for topic, kind in topics.items()]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2, PointField
 
 from eqf_ros.arrays import Array
@@ -35,6 +36,12 @@ def columns_of(series: Series) -> tuple[str, ...]:
 def block_of(series: Series, cloud: PointCloud2) -> Any:
     """Return the samples in a series' table."""
     return series.of(table_of(cloud, columns_of(series)))
+
+
+def rows_of(cloud: PointCloud2) -> list[dict[str, float]]:
+    """Return the rows of any table, by the names of its columns."""
+    names = [field.name for field in cloud.fields]
+    return [dict(zip(names, row, strict=True)) for row in table_of(cloud, names).tolist()]
 
 
 def fix_row(fix: LocalFix) -> Array:
@@ -71,8 +78,10 @@ def set_stamp(message: Any, t: float) -> None:
 class TablePublisher:
     """Publishes tables reliably. The message is kept, for building its fields is the slow part."""
 
-    def __init__(self, node: Node, topic: str, depth: int = DEPTH) -> None:
-        self.publisher = node.create_publisher(PointCloud2, topic, depth)
+    def __init__(self, node: Node, topic: str, depth: int = DEPTH, latched: bool = False) -> None:
+        durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
+        qos = QoSProfile(depth=depth, durability=durability)
+        self.publisher = node.create_publisher(PointCloud2, topic, qos)
         self._message, self._columns = PointCloud2(), tuple[str, ...]()
 
     def publish(self, t: float, frame: str, rows: Array, columns: Sequence[str]) -> None:

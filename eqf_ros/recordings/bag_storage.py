@@ -9,14 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from rosbags import rosbag1, rosbag2
+from rosbags.interfaces import MessageDefinitionFormat
 from rosbags.typesys import Stores, get_typestore
 
 from eqf_ros.errors import EqfError
-from eqf_ros.recordings import salvage
+from eqf_ros.recordings import px4_types, salvage
 
 
 class Bag:
-    """Only standard messages are read, so the bag's own definitions of types are not needed."""
+    """The bag's own definitions of types are needed only for PX4's."""
 
     def __init__(self, path: Path, salvaged: bool = False) -> None:
         """`salvaged` reads without the index, which is also done if that cannot be opened."""
@@ -24,11 +25,17 @@ class Bag:
         self._is_ros1 = path.name.lower().removesuffix(".active").endswith(".bag")
         self._types = get_typestore(Stores.ROS1_NOETIC if self._is_ros1 else Stores.ROS2_HUMBLE)
         self.topics: dict[str, str] = {}  # the type of each that has messages
+        self._definitions: dict[str, str] = {}
         problem = "its index is damaged"
         if not salvaged:
             try:
                 with self._reader() as reader:
                     self.topics = {c.topic: c.msgtype for c in reader.connections if c.msgcount}
+                    self._definitions = {
+                        c.msgtype: c.msgdef.data
+                        for c in reader.connections
+                        if c.msgdef.format is MessageDefinitionFormat.MSG
+                    }
                 return
             except Exception as error:  # rosbags raises whatever a damaged byte leads to
                 self.salvaged, problem = True, " ".join(str(error).split())
@@ -48,6 +55,15 @@ class Bag:
                     yield connection.topic, data
         except Exception as error:
             raise EqfError(f"cannot read {self.path}: {error}") from None
+
+    def learn(self, topic: str) -> bool:
+        """Make ready to decode a topic. Return False if its type's layout is not to be found."""
+        kind = self.topics[topic]
+        if kind.startswith(px4_types.PACKAGE):
+            with contextlib.suppress(Exception):  # a damaged definition
+                self._types.register(px4_types.layouts(kind, self._definitions.get(kind, "")))
+            return kind in self._types.fielddefs
+        return True
 
     def decode(self, topic: str, data: bytes) -> Any:
         """Return a message as an object with its fields."""

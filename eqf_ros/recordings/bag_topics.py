@@ -6,6 +6,7 @@ import posixpath
 import re
 from collections.abc import Mapping
 
+from eqf_ros.autopilot import px4_topics
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.series import AIDING
@@ -28,12 +29,14 @@ def choose_topics(
 ) -> dict[str, str]:
     """Return the topic of each stream that the bag has. `topics` gives each one's type."""
     types = _TYPES | {series.name: (series.message,) for series in AIDING}
+    px4 = {stream: tuple(kinds.values()) for stream, kinds in px4_topics.STREAMS.items()}
 
     def of_type(*kinds: str) -> list[str]:
         return sorted(topic for topic, kind in topics.items() if kind.split("/")[-1] in kinds)
 
     def choose(stream: str, candidates: list[str]) -> str | None:
-        key, present = f"input.{stream}_topic", of_type(*types[stream])
+        key, present = f"input.{stream}_topic", of_type(*types[stream], *px4.get(stream, ()))
+        candidates = candidates or of_type(*px4.get(stream, ()))
         if wanted := getattr(given, f"{stream}_topic", ""):
             for topic in (wanted, f"/{wanted}", f"{wanted}/compressed"):
                 if topic in present:
@@ -88,6 +91,7 @@ def choose_topics(
         velocities = beside(chosen["gnss"], *_TYPES["gnss_velocity"])
         velocities = [t for t in velocities if "vel" in t and "cmd" not in t and "ecef" not in t]
         chosen["gnss_velocity"] = choose("gnss_velocity", velocities)
+    chosen["tf"] = next((t for t in of_type("TFMessage") if t.endswith("/tf_static")), None)
     truths = list(filter(_TRUTH.search, of_type(*_TYPES["truth"])))
     chosen["truth"] = choose("truth", truths[:1])
     return {stream: topic for stream, topic in chosen.items() if topic}

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.autopilot import px4_topics
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.recordings import messages
 from eqf_ros.recordings.bag_storage import Bag
 from eqf_ros.recordings.bag_topics import choose_topics
+from eqf_ros.recordings.mountings import FrameTree
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import trajectory_from_rows
 from eqf_ros.samples import GnssFix, Tracks
@@ -26,6 +28,7 @@ from eqf_ros.tally import Tally
 from eqf_ros.text import open_file, read_yaml
 
 CALIBRATION_FILE = "calibration.yaml"  # in a ROS 2 bag's folder, in Kalibr's form
+_SENSORS = {"image": "camera", "tracks": "camera"}
 _MOST_EARLY = 50  # frames that are held because they were stored ahead of their turn
 
 
@@ -50,6 +53,15 @@ class _Contents:
                 "The bag is cut off or damaged. What could be read of it is used."
             )
         self._topics = choose_topics(bag.topics, settings.input, settings.filter, self._warnings)
+        for stream, topic in list(self._topics.items()):
+            if not bag.learn(topic):
+                del self._topics[stream]
+                lack = f"{topic} cannot be read, for the bag does not define {bag.topics[topic]}"
+                if stream == "imu":
+                    raise EqfError(lack)
+                self._warnings.append(f"{lack}. Source a workspace with your firmware's px4_msgs.")
+        self._settings, self._px4_imu = settings, px4_topics.ImuRows()
+        self._tree, self._frames = FrameTree(), dict[str, str]()
         self._rows: dict[str, array.array[float]] = defaultdict(lambda: array.array("d"))
         self._series = {series.name: series for series in (IMU, *AIDING)}
         self._fixes: list[GnssFix] = []
@@ -66,7 +78,14 @@ class _Contents:
                     self._rows["camera"].append(np.nan)  # frames are found by their count
 
     def _take(self, stream: str, message: Any) -> None:
-        if stream in self._series:
+        if hasattr(message, "header"):
+            self._frames[_SENSORS.get(stream, stream)] = message.header.frame_id
+        if stream == "tf":
+            for link in message.transforms:
+                self._tree.add(link)
+        elif not hasattr(message, "header"):
+            self._take_px4(stream, message)
+        elif stream in self._series:
             self._rows[stream].extend(messages.series_row(self._series[stream], message))
         elif stream == "truth":
             self._rows[stream].extend(_pose_row(message))
@@ -85,6 +104,16 @@ class _Contents:
                     for fix in self._fixes[-4:]
                 ]
 
+    def _take_px4(self, stream: str, message: Any) -> None:
+        try:
+            if stream == "gnss":
+                self._fixes.append(px4_topics.gnss_fix(message, bool(self._settings.gnss.delay)))
+            else:
+                row = self._px4_imu.row(message) if stream == "imu" else px4_topics.mag_row(message)
+                self._rows[stream].extend(row)
+        except AttributeError as error:
+            raise EqfError(f"this version of px4_msgs has no field {error.name}") from None
+
     def recording(self) -> Recording:
         bag, rows, topics = self._bag, self._rows, self._topics
         imu = IMU.of(np.array(rows["imu"]))
@@ -99,6 +128,8 @@ class _Contents:
                     f"the stamps on {topics.get(name, topic)} are zero. Its driver must put the "
                     "time of the measurement into header.stamp"
                 )
+        self._tally.add(px4_topics.SKIPPING, self._px4_imu.skipping)
+        self._calibration |= self._tree.mountings(self._settings, self._frames)
         if (file := bag.path / CALIBRATION_FILE).is_file():
             content = read_yaml(open_file(file), str(file))
             self._calibration |= calibration_values(content, str(file))
@@ -112,7 +143,7 @@ class _Contents:
             self._calibration,
             trajectory_from_rows(truth, "the ground truth", self._tally),
             warnings=self._warnings,
-            sources={"camera" if s in ("image", "tracks") else s: t for s, t in topics.items()},
+            sources={_SENSORS.get(stream, stream): topic for stream, topic in topics.items()},
         )
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eqf_ros.errors import EqfError
+from eqf_ros.settings import ros_parameters
 from eqf_ros.settings.calibration import calibration_values, read_calibration
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import entries, with_values
@@ -66,6 +67,8 @@ def _read_config(config: str | Path) -> dict[str, Any]:
     if not path.suffix and not path.exists():
         raise EqfError(f"'{config}' is neither a file nor a preset ({', '.join(preset_names())})")
     content = read_yaml(open_file(path), str(config))
+    if ros_parameters.is_parameter_file(content):
+        return _of_parameters(content, path)
     version = content.pop("format", FORMAT)
     if str(version) != str(FORMAT):
         raise EqfError(
@@ -77,6 +80,26 @@ def _read_config(config: str | Path) -> dict[str, Any]:
     if is_calibration:
         raise EqfError(f"{config} is a calibration file; give it with --calib")
     return _dotted(content)
+
+
+def ros_parameters_in(content: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return what a ROS parameter file gives any of our nodes, by dotted names."""
+    sections = ros_parameters.our_sections(content)
+    return {key: value for section in sections for key, value in _dotted(section).items()}
+
+
+def _of_parameters(content: Mapping[Any, Any], path: Path) -> dict[str, Any]:
+    configs, calibs, values = ros_parameters.split(ros_parameters_in(content))
+    named: dict[str, Any] = {}
+    for config in configs:
+        if Path(config).is_file() and ros_parameters.is_parameter_file(
+            read_yaml(open_file(Path(config)), config)
+        ):
+            raise EqfError(f"{path} names {config}, which is a ROS parameter file too; give both")
+        named |= _read_config(config)
+    for calib in calibs:
+        named |= read_calibration(calib, str((named | values).get("input.image_topic", "")))
+    return named | values
 
 
 def _dotted(content: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """The settings of what the nodes publish."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 from eqf_ros.settings.schema import Floats, setting
 
@@ -21,7 +23,7 @@ class OutputSettings:
     )
     T_base_imu: Floats = setting(
         (),
-        "Pose of the IMU in the base frame: a row-major 4x4 matrix, m. Empty: they coincide.",
+        "Pose of the IMU in the base frame: a row-major 4x4 matrix, m. Empty: from TF, or none.",
         lengths=(0, 16),
     )
     map_frame: str = setting("map", "The frame that takes the global corrections.")
@@ -29,7 +31,22 @@ class OutputSettings:
     base_frame: str = setting("base_link", "The vehicle's frame.")
     imu_frame: str = setting("eqf_imu", "The name under which the IMU's frame is published.")
     camera_frame: str = setting("eqf_camera", "The same for the camera's optical frame.")
+    frame_prefix: str = setting(
+        "", "Put before those names, such as `uav1/`; before map only without gnss.datum."
+    )
     tf: bool = setting(True, "Publish /tf and /tf_static.")
     calibration_file: str = setting(
         "~/.ros/eqf_calibration.yaml", "Where the service eqf/save_calibration writes."
     )
+
+    def prefixed(self, shares_map: bool) -> OutputSettings:
+        """Return these with the frames' whole names. Vehicles with one datum share the map."""
+        own = (
+            "odom_frame",
+            "base_frame",
+            "imu_frame",
+            "camera_frame",
+            *["map_frame"] * (not shares_map),
+        )
+        names = {key: self.frame_prefix + getattr(self, key) for key in own}
+        return replace(self, frame_prefix="", **names)

@@ -110,7 +110,7 @@ def require_camera_pose(camera: CameraSettings) -> None:
     if not camera.T_imu_cam:
         raise EqfError(
             "the calibration lacks the camera's pose on the IMU. Give Kalibr's camchain-imucam "
-            "file with --calib, or set camera.T_imu_cam; a guess will do with "
+            "file with --calib, or set camera.T_imu_cam, or have it in TF; a guess will do with "
             "--config rough-calibration"
         )
 

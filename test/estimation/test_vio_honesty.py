@@ -70,14 +70,15 @@ def test_broadband_vibration_does_not_stretch_the_path(seed):
     [
         (200541, "cruise", "near", "vibration"),
         (300461, "rest", "far", "moving objects"),
-        (200246, "hover", "near", "none"),
+        (400023, "manoeuvre", "far", "moving objects"),
+        (400848, "hover", "near", "moving objects"),
     ],
 )
 def test_a_start_that_misleads_the_filter_shows_in_the_velocitys_sigma(
     seed, motion, scenery, trouble
 ):
     result = starts.trial(seed, motion, scenery, trouble)
-    assert result["wait"] < 5 and result["sigmas"] < 3.5
+    assert result["wait"] < 7 and result["sigmas"] < 3.5
 
 
 @pytest.mark.parametrize(

@@ -46,8 +46,12 @@ class Rig:
             self.poll()
         return result
 
-    def until(self, condition):
-        result = self.wait(condition, 120)
+    def until(self, condition, seconds=120):
+        def has_crashed():
+            ended = (name for name, process in self.processes.items() if process.poll() == 1)
+            assert not any(ended), [self.log(name) for name in self.processes]
+
+        result = self.wait(lambda: has_crashed() or condition(), seconds)
         assert result, [self.log(name) for name in self.processes]
         return result
 
@@ -94,10 +98,10 @@ class Rig:
         actions, first = dict(at or {}), self.player.imu_samples
         frames = [-np.inf]
         for frame_t in self.player.steps(0.0, end, rate=4.0):
-            if frame_t is not None:  # it is about to be published
+            if frame_t is not None or not recording.camera:  # a frame is about to be published
                 seconds = (self.player.imu_samples - first) / 200
                 self._catch_up(recording.imu.t[0] + seconds, frames[-1])
-                frames.append(frame_t)
+                frames.append(-np.inf if frame_t is None else frame_t)
                 for due in sorted(t for t in actions if t <= seconds):
                     actions.pop(due)()
         self._catch_up(min(recording.imu.t[-1], recording.imu.t[0] + end), frames[-1])
@@ -162,7 +166,7 @@ def rig(tmp_path, monkeypatch):
     from diagnostic_msgs.msg import DiagnosticArray
 
     from eqf_ros.nodes.player import plain_node
-    from eqf_ros.nodes.through_ros import local_environment
+    from eqf_ros.nodes.processes import local_environment
 
     for name, value in (local_environment() | {"ROS_PYTHON_CHECK_FIELDS": "1"}).items():
         monkeypatch.setenv(name, value)

@@ -3,6 +3,7 @@
 import shutil
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -10,8 +11,10 @@ pytest.importorskip("launch_ros", reason="launch files need a full ROS 2 install
 
 from ament_index_python.packages import get_packages_with_prefixes
 from nav_msgs.msg import Odometry
+from tf2_msgs.msg import TFMessage
 
 from eqf_ros.evaluation.trial import flight_settings
+from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.player import Player
 from eqf_ros.settings.calibration import write_kalibr
 from eqf_ros.simulation.flight import EPOCH, Flight
@@ -65,7 +68,7 @@ def test_a_flight_is_played_to_its_end(rig, launch, simulated, name):
 def test_live_topics_are_remapped(rig, launch, name):
     flight, namespace = Flight(seconds=3, epoch=EPOCH, images=True), rig.node.get_namespace()
     write_kalibr(settings := flight_settings(flight), rig.folder / "kalibr.yaml")
-    player = rig.player = Player(rig.node, flight.recording(), settings)
+    player = rig.player = Player(rig.node, recording := flight.recording(), settings)
     imu = player.publishers["imu"]
     player.publishers["imu"] = rig.node.create_publisher(imu.msg_type, "fc/imu/data_raw", 200)
     rig.listen("fc/odometry/out", Odometry)  # reliably, as MAVROS does
@@ -79,13 +82,36 @@ def test_live_topics_are_remapped(rig, launch, name):
         ]
     process = launch(name, f"calib:={rig.folder}/kalibr.yaml", *arguments)
     rig.until(lambda: rig.statuses("estimator_node"))
-    rig.play(None, settings)
+    rig.play(recording, settings)
     last = rig.heard["fc/odometry/out"][-1]
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     process.send_signal(signal.SIGINT)
     ends_cleanly(rig, process)
 
 
-def test_a_missing_calibration_fails_at_once(rig, launch):
-    assert launch("drone", "filter:=vio").wait(60) != 0
-    assert "calibration lacks the camera's pose" in rig.log("launch")
+def test_a_missing_calibration_is_named_while_tf_may_still_give_it(rig, launch):
+    launch("drone", "filter:=vio")
+    rig.until(lambda: "nor TF has given the camera's pose" in rig.log("launch"))
+
+
+def test_mavlink_has_no_default_address(rig, launch):
+    assert launch("mavlink").wait(60) != 0 and "there is no default" in rig.log("launch")
+
+
+def test_mavlink_takes_an_ordinary_parameter_file_and_a_prefix(rig, launch, autopilot):
+    file = rig.folder / "robot.yaml"
+    file.write_text(
+        "/**: {ros__parameters: {robot_name: a, autopilot: {imu_rate: 100.0}}}\n"
+        "/uav/camera_node: {ros__parameters: {filter: median}}\n"
+    )
+    launch("mavlink", f"address:={autopilot.address}", f"params_file:={file}", "frame_prefix:=a/")
+    rig.until(lambda: autopilot.step(time.monotonic()) or autopilot.rates.get("RAW_IMU") == 100)
+    static = Inbox(rig.node, "/tf_static", TFMessage, 10, latched=True)
+    assert rig.until(static.take)[0].transforms[0].header.frame_id == "a/base_link"
+
+
+def test_px4_topics_are_under_the_given_namespace(rig, launch):
+    pytest.importorskip("px4_msgs")
+    launch("px4", "fmu:=/px4_1/fmu")
+    rig.until(lambda: rig.node.count_subscribers("/px4_1/fmu/out/sensor_combined"))
+    rig.until(lambda: rig.node.count_publishers("/px4_1/fmu/in/vehicle_visual_odometry"))

@@ -15,7 +15,8 @@ from scipy.spatial.transform import Rotation
 pytest.importorskip("rclpy")
 
 from geometry_msgs.msg import PoseWithCovarianceStamped, TwistStamped
-from nav_msgs.msg import Odometry, Path
+from nav_msgs.msg import Path
+from nodes_in_flight import LIVELY, NODES, started, trajectory
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
 from released import STORED, interface_of, missing
@@ -24,8 +25,7 @@ from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
 from eqf_ros import Settings, load_settings
-from eqf_ros.evaluation.errors import resampled, score
-from eqf_ros.evaluation.trial import flight_settings
+from eqf_ros.evaluation.errors import differences, resampled, score
 from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
 from eqf_ros.nodes import wire
@@ -33,36 +33,11 @@ from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import stamp_of, table_of, tracks_of, xyz
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import ImuBlock
-from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.schema import entries
 from eqf_ros.simulation import paths
 from eqf_ros.simulation.flight import DATUM, EPOCH, FORWARD_CAMERA, Flight
 
 pytestmark = pytest.mark.xdist_group("ros")
-LIVELY = replace(paths.ROOM, rest=1.0, pace=(0.8, 1.0, 1.2))
-NODES = ("frontend_node", "sensors_node", "estimator_node")
-
-
-def started(rig, flight, names=NODES, values=None):
-    settings = flight_settings(flight, values, ["pi"])
-    save_settings(settings, rig.folder / "settings.yaml")
-    for name in names:
-        rig.start(name, config=rig.folder / "settings.yaml")
-    rig.listen("eqf/odometry", Odometry)
-    rig.listen("eqf/imu", PointCloud2)
-    rig.listen("eqf/tracks", PointCloud2)
-    rig.ready()
-    return flight.recording(), settings
-
-
-def trajectory(messages):
-    poses = [message.pose.pose for message in messages]
-    quaternions = np.array([(*xyz(pose.orientation), pose.orientation.w) for pose in poses])
-    return Trajectory(
-        np.array([*map(stamp_of, messages)]),
-        np.array([xyz(p.position) for p in poses]),
-        quaternions,
-    )
 
 
 def test_run_through_ros_matches_the_offline_run(eqf, simulated, tmp_path):
@@ -231,10 +206,14 @@ def test_any_node_can_be_killed_and_started_again(rig):
     track, poses = (trajectory(rig.heard[topic]) for topic in ("eqf/odometry", "eqf/pose"))
     first = poses.t.searchsorted(EPOCH + 31)  # of the new estimator, which goes on from the last
     assert np.linalg.norm(poses.position[first - 1]) > 0.7
-    # It adds what it has seen since it was back. Only the motion in the gap is missing.
-    flown = recording.truth.at(np.array([EPOCH + 31.5, poses.t[first]]))
-    step = np.linalg.norm(poses.position[first] - poses.position[first - 1])
-    assert step == pytest.approx(np.linalg.norm(flown[1] - flown[0]), abs=0.5)
+    flown = np.linalg.norm(np.diff(recording.truth.at(poses.t[first - 1 : first + 1]), axis=0))
+    assert np.linalg.norm(poses.position[first] - poses.position[first - 1]) == pytest.approx(
+        flown, abs=0.3
+    )
+    covered, error = differences(recording.truth, track, from_first=True)
+    distance = np.linalg.norm(error[:, 6:], axis=1)
+    variance = np.array([m.pose.covariance[[0, 7, 14]].sum() for m in rig.heard["eqf/odometry"]])
+    assert distance.max() < 1 and (distance < 3 * np.sqrt(variance[covered]) + 0.02).all()
     for end in (17, 30, 45):
         kept = (track.t > EPOCH + end - 2.5) & (track.t < EPOCH + end - 0.5)
         part = Trajectory(track.t[kept], track.position[kept], track.quaternion_xyzw[kept])

@@ -11,6 +11,7 @@ from eqf_ros.aids.camera.witness import CameraWitness
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
+from eqf_ros.filters.camera.learning.weak_flow import WeakFlow
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.zero_velocity import zero_velocity
 from eqf_ros.filters.weighting import chi_squared_gate
@@ -64,6 +65,7 @@ class CameraAid(Aid):
         # Without rest or a scale at the start, a steady flow may have passed for the gyro's bias.
         # Only gravity tells the two apart, by and by.
         self._hover_t = -np.inf if view.still or view.distance else self.host.t
+        self._weak_flow = WeakFlow(self.host.t) if view.distance else None
         self._features, self._at_rest, self._reversed, self._nis = 0, False, False, 1.0
 
     def fuse(self, view: View) -> bool:
@@ -131,6 +133,9 @@ class CameraAid(Aid):
         if not self.host.ever_constrained("position"):
             self.msceqf.restlessness.widen(covariance)
             self.msceqf.scale.widen(covariance, self._tuning.scale_sigma)
+            if self._weak_flow:
+                speed = float(np.linalg.norm(self.eqf.navigation.state.v))
+                self._weak_flow.widen(covariance, self.host.t, speed, self.msceqf.distance)
         T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
         values = {
             "camera_rotation": Calibrated(so3.log(T_imu_cam[:3, :3]), pose_sigma[:3], "rad"),

@@ -15,7 +15,8 @@ from eqf_ros.estimation.health import TOO_STEADY
 from eqf_ros.estimation.starts.at_rest import REST
 from eqf_ros.estimation.starts.start import Beginning, Start, free_prior
 from eqf_ros.filters.camera.start.window_fit import Solution, Window
-from eqf_ros.filters.inertial import InertialState
+from eqf_ros.filters.inertial import InertialState, integrate
+from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import CameraSettings
 
@@ -35,6 +36,7 @@ _LARGEST_RESIDUAL = 2.0  # px
 _LARGEST_SIGMA, _SLOW_SIGMA = 0.6, 0.1  # m/s
 _NEAREST = 0.25  # m; a fit that puts the scene nearer has shrunk it away
 _HOVER_PARALLAX, _LITTLE_PARALLAX = 1.3, 8.0  # px
+_SLIDE = 3.0  # m/s²
 _HOVER_SWAY = 0.06  # m
 _HOVER_TILT, _HOVER_SPEED = 0.06, 0.5  # rad and m/s; assumed where nothing shows parallax
 
@@ -82,7 +84,7 @@ class InMotion(Start):
         share = 0.1 if span < _FIRST_TRY + _RETRY else 0.15  # of the speed, that may be unknown
         if hovers and solution.velocity_sigma < _SLOW_SIGMA:
             share = 0.4  # even a rough scale is better than the one that a hover assumes
-        if _is_good(solution, share):
+        if _is_good(solution, share) and not self._slides(solution):
             P = solution.covariance + np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
             return self._from(solution.t, solution.state, P, solution.camera, solution.distance)
         behind = solution.behind > 0.7 and solution.residual < _LARGEST_RESIDUAL
@@ -94,6 +96,15 @@ class InMotion(Start):
         if solution.residual < _LARGEST_RESIDUAL:
             return Health(State.WAITING, TOO_STEADY)
         return Health(State.WAITING, _DISAGREEMENT, frozenset({"velocity"}))
+
+    def _slides(self, solution: Solution) -> bool:
+        """A hover feels the same as a slide down a slope, on which a fit may settle by mistake."""
+        first, gravity = self._frames[0].t, self.settings.imu.gravity
+        imu = self.context.imu.between(solution.t, first)
+        earlier = integrate(solution.state, imu, gravity).state
+        acceleration = (solution.state.v - earlier.v) / max(solution.t - first, 1e-3)
+        felt = np.linalg.norm(acceleration + gravity * so3.E3)
+        return bool(np.linalg.norm(acceleration) > _SLIDE and abs(felt - gravity) < _SLIDE / 10)
 
     def _is_reversed(self, guess: tuple[Array, float]) -> bool:
         """A steady motion fits a scene behind the camera too, but not with a sure scale."""

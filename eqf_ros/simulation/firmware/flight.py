@@ -113,7 +113,7 @@ def _flown(
     rng, dt = np.random.default_rng(plan.seed), firmware.step_s
     vehicle = Multirotor(rng.uniform(-np.pi, np.pi), settings.imu.gravity, rng)
     walls = _ROOM + vehicle.R @ [SIDE / 2, SIDE / 2, 0.0]
-    room = Room(Camera.from_settings(settings.camera), *walls, 0.008, plan.seed)
+    room = Room(Camera.from_settings(settings.camera), walls[0], walls[1], 0.008, plan.seed)
     T_imu_cam, times = np.reshape(settings.camera.T_imu_cam, (4, 4)), np.arange(dt, _LONGEST, dt)
     errors = imu_errors(times, settings.imu, _BIAS_SIGMA, 0.0, rng, _SHAKING)[1]
     shaking = tones(times, _VIBRATION, rng)

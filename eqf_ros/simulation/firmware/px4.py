@@ -18,7 +18,7 @@ from pymavlink.dialects.v20 import common as mavlink
 
 from eqf_ros.arrays import Array
 from eqf_ros.autopilot.frames import FLIP, R_NED_ENU
-from eqf_ros.autopilot.link import RECEIVER_DELAY
+from eqf_ros.autopilot.px4_topics import RECEIVER_DELAY
 from eqf_ros.errors import EqfError
 from eqf_ros.intake import geodesy
 from eqf_ros.simulation.firmware.process import LOOPBACK, PATIENCE, Firmware

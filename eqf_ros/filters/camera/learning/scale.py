@@ -148,8 +148,9 @@ class Scale:
 
         `unseen` (2,) rad and rad/s of the image's motion have passed for rest.
         """
-        if not self.excess:
-            self._hidden = np.zeros(2)
+        if not self.excess:  # an error of the velocity outlasts the doubt that caused it
+            last = np.zeros(2) if self._hidden is None else self._hidden
+            self._hidden = last * [0.0, math.exp(-self._dt / _MEMORY)]
             return
         total = self.variance  # of a log-normal factor about 1, less what the filter holds
         squared = math.exp(2 * total) - 2 * math.exp(total / 2) + 1 - total + self.excess
@@ -169,7 +170,7 @@ class Scale:
             (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v])),
         ):
             covariance[at, at] += errors.T @ errors
-        if self._hidden is not None and self.excess:
+        if self._hidden is not None:
             for at, hidden in zip((POSITION, VELOCITY), self._hidden, strict=True):
                 covariance[at, at] += hidden**2 / 3 * np.eye(3)
 

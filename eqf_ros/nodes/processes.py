@@ -1,0 +1,89 @@
+"""Our nodes as processes of a command, heard by this machine alone."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import random
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+from diagnostic_msgs.msg import DiagnosticArray
+from rclpy.node import Node
+
+from eqf_ros.errors import EqfError
+from eqf_ros.nodes.inbox import Inbox
+from eqf_ros.settings.load import save_settings
+from eqf_ros.settings.root import Settings
+
+START_UP = 60.0  # s that the nodes may take
+
+
+class Processes:
+    """`values` holds each node's last diagnostics."""
+
+    def __init__(self) -> None:
+        self.namespace = f"/eqf_run_{os.getpid()}"
+        self.running: dict[str, subprocess.Popen[bytes]] = {}
+        self.values: dict[str, dict[str, str]] = {}
+        self._health: Inbox | None = None
+
+    def start(self, stack: contextlib.ExitStack, names: Iterable[str], settings: Settings) -> None:
+        """Start the nodes, until `stack` is closed. Any other node must be made after this."""
+        os.environ |= local_environment()
+        self._folder = folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        stack.callback(self._stop)
+        save_settings(settings, folder / "settings.yaml")
+        arguments = ["-r", f"__ns:={self.namespace}", "-p", f"config:={folder}/settings.yaml"]
+        for name in names:
+            with (folder / name).open("wb") as log:
+                command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", "--ros-args", *arguments]
+                self.running[name] = subprocess.Popen(command, stdout=log, stderr=log)
+
+    def listen(self, node: Node) -> None:
+        """Take their reports."""
+        self._health = self._health or Inbox(node, "/diagnostics", DiagnosticArray, 500, True)
+        for status in (status for message in self._health.take() for status in message.status):
+            if (name := status.name.removeprefix(f"{self.namespace}/")) in self.running:
+                self.values[name] = {entry.key: entry.value for entry in status.values}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those of all the nodes."""
+        return [v for values in self.values.values() for k, v in values.items() if "warning_" in k]
+
+    def require_alive(self) -> None:
+        """Raise the last words of one that has ended."""
+        for name, process in self.running.items():
+            if process.poll() is not None:
+                said = (self._folder / name).read_text(errors="replace").strip().splitlines()[-1:]
+                raise EqfError(f"{name} ended with status {process.returncode}. {''.join(said)}")
+
+    def cpu_seconds(self) -> dict[str, float]:
+        """Return what each has used so far."""
+        seconds = {}
+        for name, process in self.running.items():
+            with contextlib.suppress(OSError):
+                fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+                seconds[name] = (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return seconds
+
+    def _stop(self) -> None:
+        for process in self.running.values():
+            process.terminate()
+        for process in self.running.values():
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def local_environment() -> dict[str, str]:
+    """Return the variables that keep ROS's traffic on this machine, in a domain of its own."""
+    taken = os.environ.get("ROS_DOMAIN_ID")
+    domain = random.SystemRandom().choice([n for n in map(str, range(1, 100)) if n != taken])
+    humble = {"ROS_LOCALHOST_ONLY": "1"} if os.environ.get("ROS_DISTRO") == "humble" else {}
+    return {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_DOMAIN_ID": domain, **humble}
