@@ -15,6 +15,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 
 FEWEST_TRACKS = 8  # in a frame, for it to tell anything of the motion
+SAME_MOMENT = 0.003  # s between the images of two cameras
 SAME_EPOCH = 0.02  # s between the fixes of two antennas
 
 
@@ -40,7 +41,8 @@ class Image:
     """One camera frame, stamped on the camera's clock."""
 
     t: float
-    pixels: Array  # (height, width) uint8
+    pixels: Array  # (height, width) uint8; empty if only the second camera gave an image
+    pixels2: Array | None = None  # the second camera's, of the same moment
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,13 @@ class Tracks:
     t: float  # on the camera's clock
     ids: Array  # (n,) int64, unique
     uv: Array  # (n, 2) raw pixels
+    uv2: Array | None = None  # (n, 2) in the other camera; NaN where a feature was not found
+    camera: int = 0  # 1: `uv` is the second camera's, for the first has failed
+
+    def only(self, kept: Array) -> Tracks:
+        """Return the features that a mask or indices choose."""
+        uv2 = None if self.uv2 is None else self.uv2[kept]
+        return Tracks(self.t, self.ids[kept], self.uv[kept], uv2, self.camera)
 
     def matched(self, other: Tracks) -> Array:
         """Return the pixels (2, m, 2) of the features that both frames have: here, then there."""

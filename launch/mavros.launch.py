@@ -10,6 +10,7 @@ ARGUMENTS = {
     "image": ("image", "sensor_msgs/Image or CompressedImage"),
     "camera_info": ("camera_info", "sensor_msgs/CameraInfo; used if no file gives the lens"),
     "imu": ("", "An IMU to use in place of the autopilot's"),
+    **launching.SECOND_CAMERA,
 }
 FROM_MAVROS = {
     "imu": "imu/data_raw",  # imu/data repeats old accelerations

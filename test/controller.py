@@ -23,8 +23,9 @@ class Controller:
         last=None,
         ask=None,
         judged=True,
+        recording=None,
     ):
-        recording, settings = flight.recording(), flight_settings(flight, values)
+        recording, settings = recording or flight.recording(), flight_settings(flight, values)
         sensors, self.estimator = Sensors(settings), Estimator(settings, last)
         actions = dict.fromkeys(np.ravel(reset_at), Estimator.reset) | (at or {})
         ask = ask or (lambda estimator: estimator.odometry(in_map))

@@ -14,7 +14,10 @@ GOOD = {
         "AHRS_EKF_TYPE": 3, "VISO_TYPE": 1, "VISO_DELAY_MS": 10, "INS_GYRO_FILTER": 20,
         **{f"EK3_SRC{n}_{axis}": 6 * (n == 1) for n in (1, 2, 3) for axis in ("POSXY", "YAW")},
     },
-    "PX4": {"EKF2_EV_CTRL": 15, "EKF2_HGT_REF": 3, "EKF2_EV_DELAY": 0.0, "IMU_INTEG_RATE": 200},
+    "PX4": {
+        "EKF2_EV_CTRL": 15, "EKF2_HGT_REF": 3, "EKF2_EV_DELAY": 0.0, "EKF2_NOAID_TOUT": 1_000_000,
+        "IMU_INTEG_RATE": 200, "IMU_GYRO_CAL_EN": 0,
+    },
 }  # fmt: skip
 READINGS = (100, -200, -980, 10, -20, 30, 200, 10, 400)  # mg, mrad/s and mG, in FRD
 

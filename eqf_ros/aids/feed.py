@@ -59,6 +59,13 @@ class Feed:
     def clear(self) -> None:
         """Forget the samples. Time may then begin anywhere."""
 
+    def upset(self, sample: Any) -> str:
+        """Return why no run can go on with this sample, if that is so."""
+        return ""
+
+    def rearrange(self) -> None:
+        """Make ready for such a sample, once the run has ended."""
+
     def push(self, sample: Any) -> None:
         """Take a checked sample, in the order of arrival."""
 

@@ -24,6 +24,12 @@ def _needs(is_px4: bool, imu_rate: float) -> dict[str, _Need]:
             ),
             "EKF2_HGT_REF": _Need(lambda v: v == 3, "set 3, for the height to follow the odometry"),
             "EKF2_EV_DELAY": _Need(lambda v: abs(v) <= 20, "set 0, for the stamps are exact"),
+            "EKF2_NOAID_TOUT": _Need(
+                lambda v: v <= 2e6, "set 1000000, or it flies on blindly after odometry stops"
+            ),
+            "IMU_GYRO_CAL_EN": _Need(
+                lambda v: not (v and imu_rate), "set 0, or the gyro's bias steps before take-off"
+            ),
             "IMU_INTEG_RATE": _Need(
                 lambda v: v <= imu_rate or not imu_rate,
                 f"set {imu_rate:g}, or samples are skipped and vibration aliases",
@@ -66,7 +72,7 @@ class Parameters:
         """Yield a sentence for each wrong value."""
         for name, (holds, advice) in self._needs.items():
             if name in self.values and not holds(self.values[name]):
-                yield f"The autopilot's {name} is {self.values[name]:g}: {advice}."
+                yield f"The autopilot's {name} is {self.values[name]:.7g}: {advice}."
         yield from _source_complaints(self.values)
 
 

@@ -7,10 +7,12 @@ from eqf_ros.errors import EqfError
 from eqf_ros.recordings.readers import read_poses
 from eqf_ros.recordings.writers import write_recording
 from eqf_ros.settings.load import load_settings
-from eqf_ros.settings.rig_check import mend_rig
+from eqf_ros.settings.rig_check import has_stereo, mend_rig
 from eqf_ros.settings.schema import entries
 from eqf_ros.simulation import paths
-from eqf_ros.simulation.flight import EPOCH, FORWARD_CAMERA, Flight
+from eqf_ros.simulation.flight import EPOCH, FORWARD_CAMERA, Flight, beside
+
+_BASELINE = 0.1  # m
 
 
 def main(options: Namespace) -> None:
@@ -25,6 +27,9 @@ def main(options: Namespace) -> None:
     else:
         names = ", ".join(paths.BUILT_IN)
         raise EqfError(f"'{options.path}' is neither a file nor a built-in path ({names})")
+    second = settings.camera2 if options.stereo is not None and has_stereo(settings) else None
+    if options.stereo or (options.stereo is not None and second is None):
+        second = beside(settings.camera, options.stereo or _BASELINE)
     flight = Flight(
         path,
         seconds,
@@ -33,6 +38,7 @@ def main(options: Namespace) -> None:
         imu=settings.imu,
         camera_rate=0.0 if options.camera == "none" else options.camera_rate,
         camera=settings.camera,
+        camera2=second,
         images=options.camera == "images",
         gnss_rate=options.gnss,
         mag_rate=options.mag,

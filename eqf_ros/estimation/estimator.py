@@ -140,6 +140,10 @@ class Estimator:
         return np.empty((0, 3)) if self._run is None else self._run.landmarks()
 
     def _take(self, sample: Sample) -> list[Estimate]:
+        for feed in self._feeds:
+            if isinstance(sample, feed.kinds) and (reason := feed.upset(sample)):
+                self._restart(Health(State.WAITING, reason))
+                feed.rearrange()
         self._timeline.push(sample)
         if isinstance(sample, ImuBlock):
             self._context.noise.measure()

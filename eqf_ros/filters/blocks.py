@@ -42,6 +42,7 @@ class Navigation(Part, ABC):
     """A symmetry of the inertial state. Its physical error starts with the attitude."""
 
     dim = 15
+    by_readings: Array  # (n, 15, 6) of the last step, as `Motion.inputs`
 
     def __init__(self, state: InertialState, densities: Array, gravity: float) -> None:
         """`densities` (12,) is the noise of the gyro, the accelerometer and their bias walks."""
@@ -50,7 +51,7 @@ class Navigation(Part, ABC):
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the state through `imu`. Return the physical error's transition and added noise."""
         motion = integrate(self.state, imu, self.gravity)
-        self.state = motion.state
+        self.state, self.by_readings = motion.state, motion.inputs[:, :, :6]
         return motion.transition, motion.noise(self.densities)
 
     @abstractmethod

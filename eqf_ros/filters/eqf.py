@@ -22,6 +22,7 @@ from scipy.linalg import blas, lapack
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Bank, Block, Carried, Correction, Mounted, Navigation, Part
+from eqf_ros.filters.imu_scale import ImuScale
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.samples import ImuBlock
 
@@ -71,6 +72,7 @@ class EqF:
         self.navigation, self.use_curvature = navigation, curvature
         self.mounted: list[Mounted] = []
         self.banks: list[Bank] = []
+        self.imu_scale: ImuScale | None = None  # the one mounted block that moves the others
         self._lay_out()
         M = navigation.chart()
         self._covariance = M @ prior @ M.T
@@ -143,8 +145,12 @@ class EqF:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
         n = self.navigation.dim
         Phi = self.inverse_chart().copy()
+        if scale := self.imu_scale:
+            imu, D = scale.corrected(imu)
         transition, noise = self.navigation.advance(imu)
         Phi[:n] = transition @ Phi[:n]
+        if scale:
+            Phi[:n] += np.einsum("kia,kab->ib", self.navigation.by_readings, D) @ Phi[scale.at]
         M = self.chart()
         Q = M[:, :n] @ noise @ M[:, :n].T
         for block in self.mounted:

@@ -13,6 +13,7 @@ from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.intake.stamps import StampOrder
 from eqf_ros.intake.units import ImuUnits
 from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
+from eqf_ros.settings.rig import ImuSettings
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
 
@@ -20,6 +21,19 @@ GAP_INTERVALS = 4.5  # a pause of more usual intervals than this is a gap
 _SHORTEST_GAP = 0.04  # s
 _SLOW_IMU = 1 / 70  # s between samples
 _WILDEST = (200.0, 5000.0)  # rad/s and m/s²; beyond any IMU's range
+
+
+def _undoing(imu: ImuSettings) -> Array | None:
+    """Return the matrix (6, 6) that takes a row of readings to true values, if any is given."""
+    M = np.eye(6)
+    gyro, accel = slice(0, 3), slice(3, 6)
+    for at, given in (
+        ((gyro, gyro), imu.gyroscope_matrix),
+        ((gyro, accel), imu.gyroscope_sensitivity),
+        ((accel, accel), imu.accelerometer_matrix),
+    ):
+        M[at] = np.reshape(given or M[at], (3, 3))
+    return None if np.array_equal(M, np.eye(6)) else np.linalg.inv(M).T
 
 
 class Sensors:
@@ -32,6 +46,7 @@ class Sensors:
         self._orders = {s: StampOrder(f"{s.sensor} samples", self._tally, 5.0) for s in AIDING}
         self._units, self._repeats = ImuUnits(settings, self._tally), Repeats(self._tally)
         self._geodesy = Geodesy(settings.gnss)
+        self._undo = _undoing(settings.imu)
         self._imu_t = math.nan
         self._interval, self._intervals = math.nan, np.empty(0)
         self._fix_t: dict[int, float] = {}
@@ -62,6 +77,10 @@ class Sensors:
             if not sane.any():
                 return None
         self._watch_pace(block.t)
+        if self._undo is not None:
+            block = ImuBlock(
+                block.t, *np.hsplit(np.hstack([block.gyro, block.accel]) @ self._undo, 2)
+            )
         return block
 
     def _watch_pace(self, t: Array) -> None:

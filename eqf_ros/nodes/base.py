@@ -16,12 +16,12 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
-from sensor_msgs.msg import CameraInfo
 
 from eqf_ros.errors import EqfError
 from eqf_ros.nodes.inbox import Inbox, Waiter
+from eqf_ros.nodes.lenses import Lenses
 from eqf_ros.nodes.parameters import declare_settings
-from eqf_ros.recordings.messages import camera_info
+from eqf_ros.settings.rig_check import mend_rig
 from eqf_ros.settings.schema import with_values
 
 _SERVICE_PERIOD = 0.2  # s
@@ -41,7 +41,7 @@ class EqfNode(Node):
         self.settings, self._settings_warnings = declare_settings(self, self.writable)
         self._waiter: Waiter | None = None
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self._camera_info: Inbox | None = None
+        self._lenses: Lenses | None = None
         self._logged: dict[str, float] = {}
         self._counts: dict[str, int] = {}
         self._reported = time.monotonic()
@@ -66,14 +66,10 @@ class EqfNode(Node):
         self._waiter.wait(seconds)
 
     def has_lens(self) -> bool:
-        """Tell whether the camera is calibrated. If no file gave that, take it from camera_info."""
-        if self.settings.camera.intrinsics:
-            return True
-        inbox = self._camera_info = self._camera_info or Inbox(self, "camera_info", CameraInfo, 1)
-        for message in inbox.take():
-            self.settings = with_values(self.settings, camera_info(message))
-            inbox.close()
-            self._camera_info = None
+        """Tell whether the camera is calibrated. What no file gave is taken from camera_info."""
+        self._lenses = self._lenses or Lenses(self, self.settings)
+        if found := self._lenses.take():
+            self.settings = mend_rig(with_values(self.settings, found))[0]
         return bool(self.settings.camera.intrinsics)
 
     def guarded_step(self) -> None:
@@ -128,7 +124,7 @@ class EqfNode(Node):
         self._reported = now
 
     def _silences(self) -> list[str]:
-        inboxes = self.inboxes() | ({self._camera_info: True} if self._camera_info else {})
+        inboxes = self.inboxes() | (self._lenses.awaited if self._lenses else {})
         silences = []
         for inbox, needed in inboxes.items():
             if inbox.silent and (needed or inbox.count):

@@ -27,7 +27,7 @@ from eqf_ros.nodes.rig import Rig
 from eqf_ros.nodes.services import DATUM, Services
 from eqf_ros.recordings.messages import table_of, tracks_of
 from eqf_ros.samples import ImuBlock, Sample
-from eqf_ros.settings.rig_check import require_camera_pose
+from eqf_ros.settings.rig_check import has_stereo, require_camera_pose
 from eqf_ros.settings.schema import with_values
 
 _LEVELS = {
@@ -129,11 +129,15 @@ class EstimatorNode(EqfNode):
             self._imu_t = blocks[0].t[0]
             self._earlier = self._kept.before(self._imu_t)
             blocks = [*self._missed_blocks(self._imu_t), *blocks]
-        self._rig.listen(tracks[-1].header.frame_id if tracks else "")
+        self._rig.listen({"camera": tracks[-1].header.frame_id} if tracks else {})
         early = self.last is None or now - self._first_imu_time < _PATIENCE
         if early and self._mountings != self._rig.mountings:
             self._mountings, self._filter = self._rig.mountings, ""
             self.settings = with_values(self.settings, self._mountings)
+        if early and self._filter in ("vio", "fused"):  # a second lens may come after the first
+            was_stereo = has_stereo(self.settings)
+            if self.has_lens() and has_stereo(self.settings) != was_stereo:
+                self._filter = ""
         if self._filter in ("", "attitude"):
             self._choose_filter(now - self._first_imu_time > _PATIENCE)
         if self.estimator is None:

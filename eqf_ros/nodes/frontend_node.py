@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+from dataclasses import replace
 from typing import Any
 
 import cv2
@@ -15,27 +16,34 @@ from sensor_msgs import msg
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.nodes.base import EqfNode, spin
-from eqf_ros.nodes.inbox import AdaptingInbox, Inbox
+from eqf_ros.nodes.image_input import ImageInput, Pair
+from eqf_ros.nodes.inbox import LATCHED, Inbox
 from eqf_ros.nodes.losses import Losses
-from eqf_ros.nodes.wire import TablePublisher, fill
+from eqf_ros.nodes.rig import Rig
+from eqf_ros.nodes.wire import TablePublisher, fill, frames_message
 from eqf_ros.recordings import outgoing
-from eqf_ros.recordings.messages import TRACK_COLUMNS, image_pixels, stamp_of
+from eqf_ros.recordings.messages import image_pixels, stamp_of, track_rows
 from eqf_ros.samples import Image, Tracks
+from eqf_ros.settings.rig_check import has_stereo
 from eqf_ros.vision.frontend import FrontEnd
 
 _FEW_FEATURES = 15
+_PAIRING = 0.01  # s between steps while an image waits for its partner
 
 
 class FrontEndNode(EqfNode):
-    """Only the newest image waits, so a camera that is too fast costs frames and not latency."""
+    """It is made anew if a second camera's calibration comes late."""
 
     def __init__(self) -> None:
         super().__init__("frontend_node")
-        self._images = AdaptingInbox(self, "image", (msg.Image, msg.CompressedImage), 1)
-        self.waking = [self._images]
+        self._input = ImageInput(self)
+        self._images, self.waking = self._input.cameras[0], self._input.cameras
+        self._rig, self._frames = Rig(self, self.settings, publishes=False), dict[str, str]()
         self._tracks = TablePublisher(self, "eqf/tracks", 10)
         self._picture = self.create_publisher(msg.Image, "eqf/tracks_image", 1)
+        self._named = self.create_publisher(DiagnosticStatus, "eqf/frames", LATCHED)
         self._bridge = CvBridge()
+        self._is_stereo = has_stereo(self.settings)
         self._front_end = FrontEnd(self.settings) if self.has_lens() else None
         # The estimator may still hold the ids of this node's last life.
         self._first_id = int(time.time() * 10) % 2**20 * 2**32
@@ -47,10 +55,11 @@ class FrontEndNode(EqfNode):
         )
 
     def inboxes(self) -> dict[Inbox, bool]:
-        return {self._images: True}
+        return {self._images: True, self._input.cameras[1]: False}
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
         figures = {"frames": self._images.count, "features": self._features}
+        figures["stereo_pairs"] = self._input.pairs
         figures["frames_lost"] = lost = (
             self._images.lost if self._images.is_numbered else self._missing
         )
@@ -65,26 +74,47 @@ class FrontEndNode(EqfNode):
         return DiagnosticStatus.OK, "tracking", figures, []
 
     def step(self) -> None:
-        if self._front_end is None and self.has_lens():
+        self._rig.listen(self._frames)
+        if T := self._rig.mountings.get("camera2.T_cam_cam2"):
+            second = self.settings.camera2
+            self.settings = replace(
+                self.settings, camera2=replace(second, T_cam_cam2=second.T_cam_cam2 or T)
+            )
+        if self.has_lens() and (
+            self._front_end is None or has_stereo(self.settings) != self._is_stereo
+        ):
+            self._is_stereo, self._first_id = has_stereo(self.settings), self._first_id + 2**24
             self._front_end = FrontEnd(self.settings)
-        for message in self._images.take():
-            before, self._t = self._t, stamp_of(message)
-            if before == self._t == 0:
-                raise EqfError(
-                    f"the stamps on {self._images.topic} are zero; the driver must set them"
-                )
-            if self._front_end is None or -0.5 < self._t - before <= 0:  # repeated or swapped
-                continue
-            if 0 < (step := self._t - before) < 1.0:  # a guess, where messages have no numbers
-                self._interval = min(1.01 * self._interval, step)
-                self._missing += round(step / self._interval - 0.25) - 1
-            pixels = self._pixels(message)
-            tracks = self._front_end.track(Image(self._t, pixels))
-            rows = np.column_stack([tracks.ids + self._first_id, tracks.uv])
-            self._tracks.publish(tracks.t, message.header.frame_id, rows, TRACK_COLUMNS)
-            self._features = len(rows)
-            if self._picture.get_subscription_count():
-                self._draw(pixels, tracks, message.header)
+        second = self.settings.camera2
+        if pair := self._input.take(both=second.enabled and bool(second.intrinsics)):
+            self._track(pair)
+        self.period = _PAIRING if self._input.is_waiting else EqfNode.period
+
+    def _track(self, pair: Pair) -> None:
+        message = pair[0] or pair[1]
+        before, self._t = self._t, stamp_of(message)
+        if before == self._t == 0:
+            raise EqfError(f"the stamps on {self._images.topic} are zero; the driver must set them")
+        if self._front_end is None or -0.5 < self._t - before <= 0:  # repeated or swapped
+            return
+        if 0 < (step := self._t - before) < 1.0:  # a guess, where messages have no numbers
+            self._interval = min(1.01 * self._interval, step)
+            self._missing += round(step / self._interval - 0.25) - 1
+        names = {
+            n: m.header.frame_id for n, m in zip(("camera", "camera2"), pair, strict=True) if m
+        }
+        if not names.items() <= self._frames.items():
+            self._frames |= names
+            self._named.publish(frames_message(self._frames))
+        if not (pair[0] or self._is_stereo):
+            return
+        pixels = [self._pixels(each) if each else np.empty((0, 0), np.uint8) for each in pair]
+        tracks = self._front_end.track(Image(self._t, *pixels))
+        frame = self._frames.get("camera", "")
+        self._tracks.publish(tracks.t, frame, *track_rows(tracks, self._first_id))
+        self._features = len(tracks.ids)
+        if self._picture.get_subscription_count() and pair[tracks.camera]:
+            self._draw(pixels[tracks.camera], tracks, pair[tracks.camera].header)
 
     def _pixels(self, message: Any) -> Array:
         """Colour, depth and padding go the way that a bag's images go, to give the same pixels."""

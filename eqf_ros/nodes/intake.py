@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
 
 from eqf_ros.intake.sensors import Sensors
@@ -36,8 +36,7 @@ class Intake:
         """Tell the estimator the frame_id of each sensor, before its samples."""
         if not frames.items() <= self._frames.items():
             self._frames |= frames
-            pairs = [KeyValue(key=sensor, value=frame) for sensor, frame in self._frames.items()]
-            self._named.publish(DiagnosticStatus(values=pairs))
+            self._named.publish(wire.frames_message(self._frames))
 
     def send(self, raw: Iterable[Any]) -> None:
         """Check raw samples, and publish what comes of them."""

@@ -39,12 +39,17 @@ COMMON: Arguments = {
     "rviz": ("false", "Start RViz2 with the shipped view"),
 }
 FILTER: Arguments = {"filter": ("auto", "vio, ins, attitude, fused, or auto to go by the sensors")}
+SECOND_CAMERA: Arguments = {
+    "image2": ("image2", "The second camera of a stereo pair"),
+    "camera_info2": ("camera_info2", "Its CameraInfo; used if no file gives its lens"),
+}
 AUTOPILOT: Arguments = {
     "filter": ("vio", "vio, fused or ins"),
     "config": ("pi", COMMON["config"][1]),
     "image": ("image", "sensor_msgs/Image or CompressedImage"),
     "camera_info": ("camera_info", "sensor_msgs/CameraInfo; used if no file gives the lens"),
     "imu": ("", "An IMU to use in place of the autopilot's"),
+    **SECOND_CAMERA,
 }
 _VIEWED = ("path", "pose", "landmarks", "tracks_image")
 
@@ -86,7 +91,11 @@ def for_autopilot(values: Values, changes: Mapping[str, Any] | None = None) -> S
 
 def own_sensors(values: Values) -> dict[str, str]:
     """Return the remappings for the sensors that are not the autopilot's."""
-    return {name: values[name] for name in ("image", "camera_info", "imu") if values[name]}
+    return {
+        name: values[name]
+        for name in ("image", "camera_info", "imu", *SECOND_CAMERA)
+        if values[name]
+    }
 
 
 def is_true(values: Values, name: str) -> bool:

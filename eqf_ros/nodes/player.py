@@ -22,6 +22,7 @@ from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import split_stamp
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.samples import LocalFix, Tracks
+from eqf_ros.settings.rig_check import has_stereo
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead
 
@@ -58,6 +59,8 @@ class Player:
         }
         if recording.camera:
             topics["image" if recording.camera.has_images else "eqf/tracks"] = Tracks
+            if recording.camera.has_images and has_stereo(settings):
+                topics["image2"] = Tracks
         if recording.gnss:
             topics |= dict.fromkeys(("gnss/fix", "gnss/velocity", "gnss2/fix"), LocalFix)
         self._needed = [
@@ -98,6 +101,8 @@ class Player:
                     info_t = t
                     if lens := outgoing.camera_info(self._settings.camera):
                         self._info.publish(fill(CameraInfo(), {"header": fields["header"], **lens}))
+                if topic not in self.publishers:
+                    continue
                 if topic in ("image", "eqf/tracks"):
                     yield t
                 self._out.publish(topic, fields)

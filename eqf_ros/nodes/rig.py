@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
@@ -17,21 +19,21 @@ from eqf_ros.settings.root import Settings
 class Rig:
     """A mounting in the settings wins over one in TF. No frame is given a second parent."""
 
-    def __init__(self, node: Node, settings: Settings) -> None:
+    def __init__(self, node: Node, settings: Settings, publishes: bool = True) -> None:
         self._given, self._names = settings, settings.output.prefixed(bool(settings.gnss.datum))
         self._static = Inbox(node, "/tf_static", TFMessage, 100, latched=True)
-        self._named = Inbox(node, "eqf/frames", DiagnosticStatus, 1, latched=True)
-        if settings.output.tf:
+        self._named = Inbox(node, "eqf/frames", DiagnosticStatus, 10, latched=True)
+        if settings.output.tf and publishes:
             self._publisher = node.create_publisher(TFMessage, "/tf_static", LATCHED)
         self._tree, self._frames = FrameTree(), dict[str, str]()
         self._published: set[tuple[str, str]] = set()
         self._last: list[tuple[str, str]] | None = None
         self.mountings: dict[str, tuple[float, ...]] = {}  # from TF, as dotted settings
 
-    def listen(self, camera_frame: str) -> None:
-        """Take the transforms and the sensors' frames that have come."""
+    def listen(self, known: Mapping[str, str]) -> None:
+        """Take the transforms and the sensors' frames that have come, beside the `known` ones."""
         frames = {pair.key: pair.value for said in self._named.take() for pair in said.values}
-        frames = self._frames | frames | ({"camera": camera_frame} if camera_frame else {})
+        frames = self._frames | frames | {name: frame for name, frame in known.items() if frame}
         links = [each for message in self._static.take() for each in message.transforms]
         for each in links:
             if (each.header.frame_id, each.child_frame_id) not in self._published:

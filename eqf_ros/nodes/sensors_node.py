@@ -5,11 +5,13 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs import msg
 
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.series import AIDING, IMU
+from eqf_ros.intake.split_imu import SplitImu
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.gnss_input import GnssInput
 from eqf_ros.nodes.inbox import Inbox
@@ -31,6 +33,8 @@ class SensorsNode(EqfNode):
         name = self.settings.filter
         used = [*(series for series in AIDING if uses(name, series.block)), IMU]  # the IMU last
         self._in = {s: Inbox(self, s.name, getattr(msg, s.message), _DEPTH) for s in used}
+        self._halves = {half: Inbox(self, half, msg.Imu, _DEPTH) for half in ("gyro", "accel")}
+        self._split = SplitImu()
         self._gnss = GnssInput(self) if uses(name, LocalFix) else None
 
     def inboxes(self) -> dict[Inbox, bool]:
@@ -38,16 +42,18 @@ class SensorsNode(EqfNode):
         for series, inbox in self._in.items():
             wanted = getattr(getattr(self.settings, series.sensor, None), "enabled", False)
             inboxes[inbox] = series is IMU or (name != "auto" and wanted)
+        if any(inbox.count for inbox in self._halves.values()) and not self._in[IMU].count:
+            inboxes = inboxes | dict.fromkeys(self._halves.values(), True) | {self._in[IMU]: False}
         if gnss := self._gnss:
             inboxes |= dict.fromkeys([*gnss.antennas, gnss.velocity], False)
             inboxes[gnss.antennas[0]] = name in ("ins", "fused")
         return inboxes
 
     def status(self) -> tuple[bytes, str, dict[str, Any], list[str]]:
-        figures = {"imu_samples": self._in[IMU].count}
+        figures = {"imu_samples": self._in[IMU].count or self._halves["gyro"].count}
         if self._gnss:
             figures["gnss_pairs"] = self._gnss.pairs
-        message = "receiving" if self._in[IMU].count else "waiting"
+        message = "receiving" if figures["imu_samples"] else "waiting"
         return DiagnosticStatus.OK, message, figures, self._intake.warnings
 
     def step(self) -> None:
@@ -60,6 +66,19 @@ class SensorsNode(EqfNode):
             if (series is IMU or self._steps % _AIDING_BLOCK == 0) and (taken := inbox.take()):
                 self._intake.name({series.name: taken[-1].header.frame_id})
                 self._intake.send([series.of([messages.series_row(series, m) for m in taken])])
+        if self._in[IMU].count:  # a whole IMU wins
+            for inbox in self._halves.values():
+                inbox.close()
+        else:
+            self._take_halves()
+
+    def _take_halves(self) -> None:
+        taken = {half: inbox.take() for half, inbox in self._halves.items()}
+        if taken["gyro"]:
+            self._intake.name({"imu": taken["gyro"][-1].header.frame_id})
+        if any(taken.values()):
+            rows = ([messages.half_row(half, m) for m in taken[half]] for half in taken)
+            self._intake.send([IMU.of(self._split.push(*(np.reshape(r, (-1, 4)) for r in rows)))])
 
 
 def main() -> int:

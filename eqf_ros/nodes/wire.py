@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import array
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from sensor_msgs.msg import PointCloud2, PointField
@@ -54,6 +55,11 @@ def fix_of(row: Array) -> LocalFix:
     """Return the fix in a row of FIX_COLUMNS."""
     covariance = row[5:14].reshape(3, 3)
     return LocalFix(float(row[0]), int(row[1]), row[2:5], covariance, *row[14:].reshape(3, 3))
+
+
+def frames_message(frames: Mapping[str, str]) -> DiagnosticStatus:
+    """Return the message of eqf/frames, with the frame_id of each sensor."""
+    return DiagnosticStatus(values=[KeyValue(key=key, value=name) for key, name in frames.items()])
 
 
 def fill(message: Any, fields: outgoing.Fields) -> Any:

@@ -15,6 +15,8 @@ from eqf_ros.settings.inputs import InputSettings
 
 _TYPES = {
     "imu": ("Imu",),
+    "gyro": ("Imu",),
+    "accel": ("Imu",),
     "image": ("Image", "CompressedImage"),
     "gnss": ("NavSatFix",),
     "gnss2": ("NavSatFix",),
@@ -22,6 +24,20 @@ _TYPES = {
     "truth": ("PoseStamped", "PoseWithCovarianceStamped", "Odometry", "TransformStamped"),
 }
 _TRUTH = re.compile(r"truth|vicon|vrpn|mocap|optitrack|(^|[/_])gt([/_]|$)", re.IGNORECASE)
+_TWINS = (
+    ("cam0", "cam1"),
+    ("left", "right"),
+    ("infra1", "infra2"),
+    ("fisheye1", "fisheye2"),
+    ("_l$", "_r"),
+    ("^/image$", "/image2"),
+)
+
+
+def _twin(topic: str) -> str:
+    """Return what the second camera's topic would be called, if this is a first one's."""
+    names = (re.sub(first, second, topic) for first, second in _TWINS)
+    return next((name for name in names if name != topic), "")
 
 
 def choose_topics(
@@ -62,8 +78,16 @@ def choose_topics(
         folder = posixpath.dirname((topic or "").removesuffix("/compressed"))
         return [other for other in of_type(*kinds) if topic and posixpath.dirname(other) == folder]
 
-    chosen = {"imu": choose("imu", of_type("Imu"))}
-    if chosen["imu"] is None:
+    chosen: dict[str, str | None] = {}
+    halves = {half: [t for t in of_type("Imu") if half in t.lower()] for half in ("gyro", "accel")}
+    apart = all(halves.values()) and len(of_type("Imu")) == sum(map(len, halves.values()))
+    if given.gyro_topic or given.accel_topic or (apart and given.imu_topic not in topics):
+        chosen = {half: choose(half, candidates) for half, candidates in halves.items()}
+        if None in chosen.values():
+            raise EqfError("input.gyro_topic and input.accel_topic must be given together")
+    elif imu := choose("imu", of_type("Imu")):
+        chosen["imu"] = imu
+    else:
         listed = ", ".join(f"{topic} ({kind})" for topic, kind in sorted(topics.items())[:30])
         raise EqfError(f"the bag has no topic of type sensor_msgs/Imu, only: {listed or 'none'}")
     if uses(filter_name, Tracks):
@@ -73,8 +97,16 @@ def choose_topics(
             if topic.removesuffix("/compressed") not in topics.keys() - {topic}
             and not re.search(r"depth|eqf/tracks_image", topic, re.IGNORECASE)
         ]
-        chosen["image"] = choose("image", images)
-        chosen["camera_info"] = next(iter(beside(chosen["image"], "CameraInfo")), None)
+        firsts = [topic for topic in images if not any(_twin(t) == topic for t in images)]
+        chosen["image"] = first = choose("image", firsts)
+        # A calibration file names the topics as they were when it was made.
+        named = given.image2_topic
+        twins = (named, f"/{named}", f"{named}/compressed", _twin(first or ""))
+        chosen["image2"] = next((t for t in twins if t in images and t != first), None)
+        for camera in ("", "2"):
+            infos = beside(chosen[f"image{camera}"], "CameraInfo")
+            own = [topic for topic in infos if topic.endswith("camera_info2") == bool(camera)]
+            chosen[f"camera_info{camera}"] = next(iter(own or infos), None)
         if chosen["image"] is None:
             clouds = of_type("PointCloud2")
             chosen["tracks"] = next((t for t in clouds if t.endswith("eqf/tracks")), None)

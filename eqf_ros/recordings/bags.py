@@ -15,6 +15,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.autopilot import px4_topics
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import AIDING, IMU
+from eqf_ros.intake.split_imu import SplitImu
 from eqf_ros.recordings import messages
 from eqf_ros.recordings.bag_storage import Bag
 from eqf_ros.recordings.bag_topics import choose_topics
@@ -28,7 +29,7 @@ from eqf_ros.tally import Tally
 from eqf_ros.text import open_file, read_yaml
 
 CALIBRATION_FILE = "calibration.yaml"  # in a ROS 2 bag's folder, in Kalibr's form
-_SENSORS = {"image": "camera", "tracks": "camera"}
+_SENSORS = {"image": "camera", "tracks": "camera", "image2": "camera2"}
 _MOST_EARLY = 50  # frames that are held because they were stored ahead of their turn
 
 
@@ -74,8 +75,8 @@ class _Contents:
                 self._take(stream, bag.decode(topic, data))
             except EqfError as error:
                 self._tally.add(f"Skipped {{n}} {stream} messages: {{why}}.", why=str(error))
-                if stream in ("image", "tracks"):
-                    self._rows["camera"].append(np.nan)  # frames are found by their count
+                if stream in _SENSORS:
+                    self._rows[_SENSORS[stream]].append(np.nan)  # frames are found by their count
 
     def _take(self, stream: str, message: Any) -> None:
         if hasattr(message, "header"):
@@ -89,10 +90,16 @@ class _Contents:
             self._rows[stream].extend(messages.series_row(self._series[stream], message))
         elif stream == "truth":
             self._rows[stream].extend(_pose_row(message))
-        elif stream in ("image", "tracks"):
-            self._rows["camera"].append(messages.stamp_of(message))
-        elif stream == "camera_info":
-            self._calibration = self._calibration or messages.camera_info(message)
+        elif stream in ("gyro", "accel"):
+            self._rows[stream].extend(messages.half_row(stream, message))
+        elif stream in _SENSORS:
+            self._rows[_SENSORS[stream]].append(messages.stamp_of(message))
+        elif stream == "camera_info" and "camera.intrinsics" not in self._calibration:
+            self._calibration |= messages.camera_info(message, self._topics["image"])
+        elif stream == "camera_info2" and "camera2.intrinsics" not in self._calibration:
+            self._calibration |= messages.second_camera_info(message, self._topics["image2"])
+        elif stream.startswith("camera_info"):
+            return
         else:
             if stream == "gnss_velocity":
                 self._velocities.add(message)
@@ -117,7 +124,15 @@ class _Contents:
     def recording(self) -> Recording:
         bag, rows, topics = self._bag, self._rows, self._topics
         imu = IMU.of(np.array(rows["imu"]))
-        camera = None
+        if "gyro" in topics:
+            imu = IMU.of(
+                SplitImu().push(*(np.reshape(rows[h], (-1, 4)) for h in ("gyro", "accel")))
+            )
+            self._frames["imu"] = self._frames.get("gyro", "")
+        camera = second = None
+        if topic := topics.get("image2"):
+            t = np.array(rows["camera2"])
+            second = CameraStream(t, functools.partial(_frames, bag, topic, t, True))
         if topic := topics.get("image") or topics.get("tracks"):
             t = np.array(rows["camera"])
             read_frames = functools.partial(_frames, bag, topic, t, "image" in topics)
@@ -129,7 +144,7 @@ class _Contents:
                     "time of the measurement into header.stamp"
                 )
         self._tally.add(px4_topics.SKIPPING, self._px4_imu.skipping)
-        self._calibration |= self._tree.mountings(self._settings, self._frames)
+        self._calibration = self._tree.mountings(self._settings, self._frames) | self._calibration
         if (file := bag.path / CALIBRATION_FILE).is_file():
             content = read_yaml(open_file(file), str(file))
             self._calibration |= calibration_values(content, str(file))
@@ -144,6 +159,7 @@ class _Contents:
             trajectory_from_rows(truth, "the ground truth", self._tally),
             warnings=self._warnings,
             sources={_SENSORS.get(stream, stream): topic for stream, topic in topics.items()},
+            camera2=second,
         )
 
 

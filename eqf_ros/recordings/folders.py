@@ -19,7 +19,7 @@ from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
 from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
 from eqf_ros.samples import GnssFix, Tracks
-from eqf_ros.settings.calibration import calibration_values, transform
+from eqf_ros.settings.calibration import as_second, between, calibration_values, transform
 from eqf_ros.tally import Tally
 from eqf_ros.text import read_yaml
 
@@ -98,6 +98,7 @@ class _Reader:
             truth=self._truth("state_groundtruth_estimate0/data.csv", "mocap0/data.csv"),
             warnings=self._warnings,
             sources=self._sources,
+            camera2=self._euroc_camera2(),
         )
 
     def uzh_fpv(self) -> Recording:
@@ -107,9 +108,14 @@ class _Reader:
         for name in filter(self._has, ("images.txt", "left_images.txt")):
             table = self._table("camera", name, "index, seconds, file name", named=True)
             camera = self._images(table.numbers[:, 1], table.names, name, "")
+        second = None
+        if self._has(name := "right_images.txt"):
+            table = self._table("camera2", name, "index, seconds, file name", named=True)
+            second = self._second(table.numbers[:, 1], table.names, name, "")
         return Recording(
             self._files.path,
             IMU.of(imu),
+            camera2=second,
             camera=camera,
             calibration=kalibr_files(self._files, self._root),
             truth=self._truth("groundtruth.txt"),
@@ -156,6 +162,23 @@ class _Reader:
                 return self._images(table.numbers[:, 0] / 1e9, table.names, name, "cam0/data/")
         return self._tracks("cam0/tracks.csv") if self._has("cam0/tracks.csv") else None
 
+    def _euroc_camera2(self) -> CameraStream | None:
+        if not self._has(name := "cam1/data.csv"):
+            return None
+        try:
+            table = self._table("camera2", name, "nanoseconds, file name", named=True)
+            return self._second(table.numbers[:, 0] / 1e9, table.names, name, "cam1/data/")
+        except EqfError as error:
+            self._warnings.append(f"The second camera is not used: {error}.")
+            return None
+
+    def _second(self, t: Array, names: list[str], listing: str, folder: str) -> CameraStream | None:
+        """People often leave the second camera's images out of a copy."""
+        if any(self._has(folder + name) for name in names[:: len(names) // 20 + 1]):
+            return self._images(t, names, listing, folder)
+        del self._sources["camera2"]
+        return None
+
     def _images(self, t: Array, names: list[str], listing: str, folder: str) -> CameraStream:
         refuse_rounded_stamps(t, np.array(names, dtype=object)[:, None], self._label(listing))
 
@@ -176,15 +199,16 @@ class _Reader:
         return CameraStream(t, read)
 
     def _tracks(self, name: str) -> CameraStream:
-        rows = self._table("camera", name, "nanoseconds, feature id, u, v").numbers
-        usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 1:]) < 2**53).all(axis=1)
+        layout = "nanoseconds, feature id, u, v, u2, v2"
+        rows = self._table("camera", name, layout, optional=2).numbers
+        usable = np.isfinite(rows[:, 0]) & (np.abs(rows[:, 1:4]) < 2**53).all(axis=1)
         self._tally.add("Dropped {n} tracked points with NaN values.", int(np.sum(~usable)))
         rows = rows[usable]
         rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
         is_new = (np.diff(rows[:, :2], axis=0, prepend=np.nan) != 0).any(axis=1)
-        moved = (np.diff(rows[:, 2:], axis=0, prepend=np.nan) != 0).any(axis=1)
+        moved = (np.diff(rows[:, 2:4], axis=0, prepend=np.nan) != 0).any(axis=1)
         if np.sum(moved & ~is_new) > 0.3 * len(rows):  # one feature, one stamp, many places
-            refuse_rounded_stamps(rows[:, 0], rows[:, 2:], self._label(name))
+            refuse_rounded_stamps(rows[:, 0], rows[:, 2:4], self._label(name))
         self._tally.add("Dropped {n} repeated tracked points.", int(np.sum(~is_new)))
         rows = rows[is_new]
         stamps, starts, counts = np.unique(rows[:, 0], return_index=True, return_counts=True)
@@ -198,7 +222,8 @@ class _Reader:
         def read(indices: Array) -> Iterator[Tracks]:
             for i in indices:
                 frame = rows[starts[i] : starts[i] + counts[i]]
-                yield Tracks(float(t[i]), frame[:, 1].astype(np.int64), frame[:, 2:].copy())
+                uv2 = frame[:, 4:].copy() if np.isfinite(frame[:, 4:]).any() else None
+                yield Tracks(float(t[i]), frame[:, 1].astype(np.int64), frame[:, 2:4].copy(), uv2)
 
         return CameraStream(t, read, has_images=False)
 
@@ -207,7 +232,7 @@ class _Reader:
         values = kalibr_files(self._files, posixpath.join(above, "dso"))
         values |= kalibr_files(self._files, above)
         T_body_imu = np.eye(4)
-        for name in filter(self._has, ("imu0/sensor.yaml", "cam0/sensor.yaml")):
+        for name in filter(self._has, ("imu0/sensor.yaml", "cam0/sensor.yaml", "cam1/sensor.yaml")):
             content = read_yaml(self._files.open(self._root + name), self._label(name))
             try:
                 if name.startswith("imu0") and "T_BS" in content:
@@ -220,7 +245,7 @@ class _Reader:
             if "camera.T_imu_cam" in found:  # so far, the camera's pose in the body frame
                 T_body_cam = np.reshape(found["camera.T_imu_cam"], (4, 4))
                 found["camera.T_imu_cam"] = np.linalg.solve(T_body_imu, T_body_cam).ravel().tolist()
-            values |= found
+            values |= as_second(found, between(values, found)) if name.startswith("cam1") else found
         return values
 
     def _truth(self, *names: str) -> Trajectory | None:

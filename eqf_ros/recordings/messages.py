@@ -13,11 +13,14 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import IMU, Series
+from eqf_ros.lie import se3
 from eqf_ros.recordings.images import file_pixels, raw_pixels
 from eqf_ros.samples import GnssFix, Tracks
-from eqf_ros.settings.calibration import camera_info_values
+from eqf_ros.settings.calibration import as_second
+from eqf_ros.settings.lenses import camera_info_values, cropped, is_rectified
 
 TRACK_COLUMNS = ("id", "u", "v")
+PAIR_COLUMNS = (*TRACK_COLUMNS, "u2", "v2", "camera")
 MOST_TRACKS_PER_FRAME = 5000
 FLOAT64 = 8  # PointField's name for it
 _SAME_EPOCH = 0.05  # s between a fix and its velocity
@@ -53,6 +56,11 @@ def series_row(series: Series, message: Any) -> list[float]:
         marks = (getattr(message, f"{name}_covariance")[0] for name in series.fields)
         row[1:] = [math.nan] * 6 if -1 in marks else row[1:]
     return row
+
+
+def half_row(half: str, message: Any) -> list[float]:
+    """Return the stamp and the readings of an Imu that has only the `gyro`'s, or the `accel`'s."""
+    return [stamp_of(message), *xyz(getattr(message, IMU.fields[half == "accel"]))]
 
 
 def gnss_fix(message: Any, antenna: int) -> GnssFix:
@@ -100,12 +108,28 @@ def image_pixels(message: Any) -> Array:
     return raw_pixels(message.data, *size, message.encoding, bool(message.is_bigendian))
 
 
-def camera_info(message: Any) -> dict[str, Any]:
-    """Return a CameraInfo as dotted settings. ROS 1 names its matrices in capitals."""
-    k, d = (message.k, message.d) if hasattr(message, "k") else (message.K, message.D)
-    return camera_info_values(
-        message.width, message.height, list(k), message.distortion_model, list(d)
-    )
+def camera_info(message: Any, image_topic: str = "") -> dict[str, Any]:
+    """Return the lens of the images on a topic, as dotted settings, from their CameraInfo."""
+    k, d, p = _matrices(message)
+    model = message.distortion_model
+    if is_rectified(image_topic) and p[0]:
+        k, d, model = [*p[:3], *p[4:7], *p[8:11]], [], "none"
+    values, roi = camera_info_values(message.width, message.height, k, model, d), message.roi
+    region = roi.x_offset, roi.y_offset, roi.width, roi.height
+    return cropped(values, region, (message.binning_x, message.binning_y))
+
+
+def second_camera_info(message: Any, image_topic: str) -> dict[str, Any]:
+    """Return the same for a second camera. That of a rectified pair has the baseline too."""
+    p, T_cam_cam2 = _matrices(message)[2], None
+    if is_rectified(image_topic) and p[0] and p[5] and (p[3] or p[7]):
+        T_cam_cam2 = se3.pose(np.eye(3), np.array([-p[3] / p[0], -p[7] / p[5], 0.0]))
+    return as_second(camera_info(message, image_topic), T_cam_cam2)
+
+
+def _matrices(message: Any) -> list[list[float]]:
+    """Return K, D and P. ROS 1 names them in capitals."""
+    return [list(getattr(message, n if hasattr(message, n) else n.upper())) for n in "kdp"]
 
 
 def table_of(cloud: Any, columns: Sequence[str]) -> Array:
@@ -118,7 +142,19 @@ def table_of(cloud: Any, columns: Sequence[str]) -> Array:
 
 def tracks_of(cloud: Any) -> Tracks:
     """Return the tracks in a PointCloud2."""
-    rows = table_of(cloud, TRACK_COLUMNS)[:MOST_TRACKS_PER_FRAME]
+    is_paired = len(cloud.fields) == len(PAIR_COLUMNS)
+    rows = table_of(cloud, PAIR_COLUMNS if is_paired else TRACK_COLUMNS)[:MOST_TRACKS_PER_FRAME]
     rows = rows[np.abs(rows[:, 0]) < 2**53]
     ids, first = np.unique(rows[:, 0].astype(np.int64), return_index=True)
-    return Tracks(stamp_of(cloud), ids, rows[first, 1:])
+    if not is_paired:
+        return Tracks(stamp_of(cloud), ids, rows[first, 1:])
+    return Tracks(stamp_of(cloud), ids, rows[first, 1:3], rows[first, 3:5], int(rows[:, 5].any()))
+
+
+def track_rows(tracks: Tracks, first_id: int = 0) -> tuple[Array, Sequence[str]]:
+    """Return the table that holds tracks, and its columns."""
+    rows = np.column_stack([tracks.ids + first_id, tracks.uv]).astype(float)
+    if tracks.uv2 is None and not tracks.camera:
+        return rows, TRACK_COLUMNS
+    uv2 = np.full(tracks.uv.shape, np.nan) if tracks.uv2 is None else tracks.uv2
+    return np.column_stack([rows, uv2, np.full(len(rows), tracks.camera)]), PAIR_COLUMNS

@@ -53,7 +53,7 @@ class FrameTree:
     ) -> dict[str, tuple[float, ...]]:
         """Return the settings that the tree gives, of those that are not set.
 
-        `frames` are the frame_id of `imu`, and any of `camera`, `mag`, `gnss` and `gnss2`.
+        `frames` are the frame_id of any of `imu`, `camera`, `camera2`, `mag`, `gnss` and `gnss2`.
         """
         imu, values = frames.get("imu", ""), dict[str, Array]()
         T_imu = {sensor: self.pose(imu, frame) for sensor, frame in frames.items()}
@@ -62,6 +62,9 @@ class FrameTree:
             values["output.T_base_imu"] = T_base_imu
         if (T := T_imu.get("camera")) is not None and not settings.camera.T_imu_cam:
             values["camera.T_imu_cam"] = T
+        T = self.pose(frames.get("camera", ""), frames.get("camera2", ""))
+        if T is not None and not settings.camera2.T_cam_cam2 and T[:3, 3].any():
+            values["camera2.T_cam_cam2"] = T
         if (T := T_imu.get("mag")) is not None and not any(settings.magnetometer.rotation):
             values["magnetometer.rotation"] = so3.log(T[:3, :3])
         if (T := T_imu.get("gnss")) is not None and not settings.gnss.lever_arms:

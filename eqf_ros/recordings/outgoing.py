@@ -9,7 +9,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.intake.series import AIDING, IMU, series_of
-from eqf_ros.recordings.messages import FLOAT64, TRACK_COLUMNS, split_stamp
+from eqf_ros.recordings.messages import FLOAT64, split_stamp, track_rows
 from eqf_ros.samples import GnssFix, Image, RawSample, Tracks
 from eqf_ros.settings.rig import CameraSettings
 
@@ -19,6 +19,7 @@ _TYPES = {
     "gnss2/fix": "sensor_msgs/msg/NavSatFix",
     "gnss/velocity": "geometry_msgs/msg/TwistWithCovarianceStamped",
     "image": "sensor_msgs/msg/Image",
+    "image2": "sensor_msgs/msg/Image",
     "eqf/tracks": "sensor_msgs/msg/PointCloud2",
     "groundtruth": "geometry_msgs/msg/PoseStamped",
 }
@@ -47,10 +48,12 @@ def messages_of(sample: RawSample) -> Iterator[tuple[float, str, Fields]]:
     if isinstance(sample, GnssFix):
         yield from _fix_messages(sample)
     elif isinstance(sample, Image):
-        yield _stamped(sample.t, "image", "camera", image(sample.pixels))
+        if sample.pixels2 is not None:
+            yield _stamped(sample.t, "image2", "camera2", image(sample.pixels2))
+        if sample.pixels.size:
+            yield _stamped(sample.t, "image", "camera", image(sample.pixels))
     elif isinstance(sample, Tracks):
-        rows = np.column_stack([sample.ids, sample.uv]).astype(float)
-        yield _stamped(sample.t, "eqf/tracks", "camera", table(rows, TRACK_COLUMNS))
+        yield _stamped(sample.t, "eqf/tracks", "camera", table(*track_rows(sample)))
     else:
         series = series_of(sample)
         others = {"orientation_covariance": _NO_ORIENTATION} if series is IMU else {}
@@ -94,16 +97,17 @@ def nav_sat_fix(geodetic: Array, covariance: Array, locked: bool) -> Fields:
 
 
 def camera_info(camera: CameraSettings) -> Fields:
-    """Return a CameraInfo without its header, or nothing if the lens is not known."""
-    if not (camera.intrinsics and camera.resolution):
+    """Return a CameraInfo without its header, or nothing if it cannot hold the lens."""
+    if not (camera.intrinsics and camera.resolution and camera.model == "pinhole"):
         return {}
     (fx, fy, cx, cy), fisheye = camera.intrinsics, camera.distortion_model == "equidistant"
+    count = 4 if fisheye else max(len(camera.distortion), 5)
     K = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1.0]])
     return {
         "width": int(camera.resolution[0]),
         "height": int(camera.resolution[1]),
-        "distortion_model": "equidistant" if fisheye else "plumb_bob",
-        "d": [*camera.distortion, 0.0][: 4 if fisheye else 5],
+        "distortion_model": {4: "equidistant", 5: "plumb_bob", 8: "rational_polynomial"}[count],
+        "d": [*camera.distortion, 0.0][:count],
         "k": K.ravel(),
         "r": np.eye(3).ravel(),
         "p": np.column_stack([K, np.zeros(3)]).ravel(),

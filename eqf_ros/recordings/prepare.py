@@ -12,11 +12,12 @@ from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.series import AIDING, series_of
 from eqf_ros.intake.units import decide_units
+from eqf_ros.recordings.pairing import paired
 from eqf_ros.recordings.readers import open_recording
 from eqf_ros.recordings.recording import Frame, Recording
 from eqf_ros.samples import Tracks
 from eqf_ros.settings.load import load_settings
-from eqf_ros.settings.rig_check import check_image_size, mend_rig, require_camera
+from eqf_ros.settings.rig_check import check_image_size, has_stereo, mend_rig, require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 from eqf_ros.tally import Tally
@@ -58,11 +59,27 @@ def open_with_settings(
         if recording.gnss and chosen == "attitude":
             recording.warnings.append("No GNSS fix has a lock, so only the attitude is estimated.")
         settings = with_values(settings, {"filter": chosen})
+    settings = _with_second_camera(recording, settings)
     for series in AIDING:  # so that a sensor which is absent is not waited for
         absent = recording.block(series) is None and uses(settings.filter, series.block)
         if absent and hasattr(settings, series.sensor):
             settings = with_values(settings, {f"{series.sensor}.enabled": False})
     return recording, settings
+
+
+def _with_second_camera(recording: Recording, settings: Settings) -> Settings:
+    """Pair the cameras if there are two, both calibrated. Otherwise leave the second out."""
+    first, second, recording.camera2 = recording.camera, recording.camera2, None
+    if first is None or not has_stereo(settings):
+        return settings
+    if not first.has_images:
+        frames = first.read(np.arange(0, len(first.t), len(first.t) // 20 + 1))
+        if any(isinstance(frame, Tracks) and frame.uv2 is not None for frame in frames):
+            return settings
+    elif second is not None:
+        recording.camera = paired(first, second, Tally(recording.warnings))
+        return settings
+    return with_values(settings, {"camera2.enabled": False})
 
 
 def require_sensors(recording: Recording, settings: Settings) -> None:
@@ -115,6 +132,7 @@ def _require_image(recording: Recording, settings: Settings) -> None:
         except EqfError as error:
             problem = problem or error
             continue
-        check_image_size(pixels, settings.camera)
+        if pixels.size:
+            check_image_size(pixels, settings.camera)
         return
     raise EqfError(f"the images of {recording.path} cannot be read. The first: {problem}")

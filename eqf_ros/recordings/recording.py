@@ -30,11 +30,18 @@ class Frame:
     t: float  # on the camera's clock
     load: Callable[[], Array]  # gives the pixels, or raises EqfError
     tally: Tally | None = None
+    load2: Callable[[], Array] | None = None  # the same for a second camera
 
     def decode(self) -> Image | None:
         """Return the image, or count it in the recording's warnings if it is missing or corrupt."""
+        first, second = self._loaded(self.load), self.load2 and self._loaded(self.load2)
+        if second is None and (first is None or not first.size):
+            return None
+        return Image(self.t, np.empty((0, 0), np.uint8) if first is None else first, second)
+
+    def _loaded(self, load: Callable[[], Array]) -> Array | None:
         try:
-            return Image(self.t, self.load())
+            return load()
         except EqfError as error:
             if self.tally is None:
                 raise
@@ -71,6 +78,7 @@ class Recording:
     autopilot: Trajectory | None = None  # a flight log's own estimate
     warnings: list[str] = field(default_factory=list)  # grows while images are decoded
     sources: dict[str, str] = field(default_factory=dict)  # each stream's topic or file
+    camera2: CameraStream | None = None  # until `prepare` has paired it with the first
 
     def __post_init__(self) -> None:
         self._tally = Tally(self.warnings)
@@ -92,6 +100,8 @@ class Recording:
         self.gnss = sorted(stamped, key=lambda fix: (fix.t, fix.antenna))
         if self.camera is not None:
             self.camera = self._ordered(self.camera)
+        if self.camera2 is not None:
+            self.camera2 = self._ordered(self.camera2)
 
     @property
     def mag(self) -> MagBlock | None:
@@ -166,6 +176,10 @@ class Recording:
 
         def read(indices: Array) -> Iterator[Frame | Tracks]:
             for frame in camera.read(stored[indices]):
-                yield Frame(frame.t, frame.load, self._tally) if isinstance(frame, Frame) else frame
+                yield (
+                    dataclasses.replace(frame, tally=self._tally)
+                    if isinstance(frame, Frame)
+                    else frame
+                )
 
         return CameraStream(rows[:, 0].copy(), read, camera.has_images) if len(rows) else None

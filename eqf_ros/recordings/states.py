@@ -11,7 +11,8 @@ import numpy as np
 
 from eqf_ros.aids.status import AXES, Axes
 from eqf_ros.estimation.estimate import Estimate
-from eqf_ros.lie import so3
+from eqf_ros.filters import imu_scale
+from eqf_ros.lie import se3, so3
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 
@@ -19,6 +20,8 @@ Row = dict[str, float]
 _AXES = {
     "intrinsics": ("fx", "fy", "cx", "cy"),
     "distortion": ("k1", "k2"),
+    "gyro_skew": ("xy", "xz", "yx", "yz", "zx", "zy"),
+    "accel_skew": ("yx", "zx", "zy"),
     "dip_declination": ("dip", "declination"),
 }
 
@@ -26,7 +29,7 @@ _AXES = {
 @functools.cache
 def columns(name: str, unit: str, size: int = 3) -> tuple[str, ...]:
     """Return the headers of a quantity, such as `velocity_x [m/s]`."""
-    axes = _AXES.get(name.removeprefix("sigma_"), "xyz")
+    axes = _AXES.get(name.removeprefix("sigma_").removeprefix("second_"), "xyz")
     return tuple(f"{name}_{axis} [{unit}]" for axis in axes) if size > 1 else (f"{name} [{unit}]",)
 
 
@@ -100,4 +103,16 @@ def calibrated(settings: Settings, row: Mapping[str, float]) -> Settings:
         values["camera.distortion"] = [*radial, *settings.camera.distortion[2:]]
     if (readout := value("readout", "s", 1)) is not None:
         values["camera.readout"] = readout[0]
+    if (rotation := value("stereo_rotation", "rad", 3)) is not None:
+        T = se3.pose(so3.exp(rotation), value("stereo_position", "m", 3))
+        values["camera2.T_cam_cam2"] = T.ravel()
+    if (scale := value("gyro_scale", "1", 3)) is not None:
+        parts = (
+            value(name, "1", n)
+            for name, n in (("gyro_skew", 6), ("accel_scale", 3), ("accel_skew", 3))
+        )
+        K = np.eye(6) + imu_scale.matrix(np.concatenate([scale, *parts]))
+        for name, own in (("gyroscope_matrix", K[:3, :3]), ("accelerometer_matrix", K[3:, 3:])):
+            given = np.reshape(getattr(settings.imu, name) or np.eye(3), (3, 3))
+            values[f"imu.{name}"] = (given @ np.linalg.inv(own)).ravel()
     return with_values(settings, values)

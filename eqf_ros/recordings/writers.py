@@ -27,8 +27,6 @@ _GNSS = (
 _HEADERS = {
     "gnss0/data.csv": _GNSS,
     "gnss1/data.csv": _GNSS,
-    "cam0/data.csv": "filename",
-    "cam0/tracks.csv": "id,u [px],v [px]",
     "state_groundtruth_estimate0/data.csv": f"{XYZ('p', 'm')},q_w,q_x,q_y,q_z",
 }
 
@@ -64,13 +62,17 @@ def _write_folder(recording: Recording, root: Path) -> None:
                 row = np.r_[sample.geodetic, np.sqrt(sample.covariance.diagonal()), sample.velocity]
                 write(f"gnss{sample.antenna}/data.csv", sample.t, row.tolist())
             elif isinstance(sample, Image):
-                file = root / f"cam0/data/{_nanoseconds(sample.t)}.png"
-                file.parent.mkdir(parents=True, exist_ok=True)
-                file.write_bytes(cv2.imencode(".png", sample.pixels)[1].tobytes())
-                write("cam0/data.csv", sample.t, [file.name])
+                for name, pixels in (("cam0", sample.pixels), ("cam1", sample.pixels2)):
+                    if pixels is not None and pixels.size:
+                        file = root / f"{name}/data/{_nanoseconds(sample.t)}.png"
+                        file.parent.mkdir(parents=True, exist_ok=True)
+                        file.write_bytes(cv2.imencode(".png", pixels)[1].tobytes())
+                        write(f"{name}/data.csv", sample.t, [file.name], "filename")
             elif isinstance(sample, Tracks):
-                for number, uv in zip(sample.ids.tolist(), sample.uv.tolist(), strict=True):
-                    write("cam0/tracks.csv", sample.t, [number, *uv])
+                uv = sample.uv if sample.uv2 is None else np.hstack([sample.uv, sample.uv2])
+                header = "id,u [px],v [px]" + ",u2 [px],v2 [px]" * (sample.uv2 is not None)
+                for number, row in zip(sample.ids.tolist(), uv.tolist(), strict=True):
+                    write("cam0/tracks.csv", sample.t, [number, *row], header)
             else:
                 series = series_of(sample)
                 for t, *values in series.rows(sample).tolist():

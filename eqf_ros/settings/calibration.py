@@ -1,9 +1,9 @@
-"""Other tools' calibration files as settings: Kalibr, OpenVINS, EuRoC and ROS camera_info."""
+"""Other tools' calibration files as settings: Kalibr, OpenVINS, EuRoC, ROS and OpenCV."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,9 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.settings.rig_check import rigid_transform
+from eqf_ros.settings.lenses import camera_info_values, distortion_values
+from eqf_ros.settings.rig import MODELS, LensSettings
+from eqf_ros.settings.rig_check import has_stereo, rigid_transform, swapped
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 from eqf_ros.text import open_file, read_yaml, write_yaml
@@ -22,18 +24,7 @@ NOISE_KEYS = (
     "gyroscope_noise_density",
     "gyroscope_random_walk",
 )
-_LENSES = {
-    "radtan": "radtan",
-    "radial-tangential": "radtan",
-    "plumb_bob": "radtan",
-    "rational_polynomial": "radtan",  # only where its extra terms are zero
-    "none": "radtan",
-    "": "radtan",
-    "equidistant": "equidistant",
-    "equi": "equidistant",
-    "fisheye": "equidistant",
-}
-_RECALIBRATE = "calibrate as a pinhole camera with radtan (plumb_bob) or equidistant distortion"
+Section = Mapping[Any, Any]
 
 
 def read_calibration(path: str | Path, image_topic: str = "") -> dict[str, Any]:
@@ -41,31 +32,26 @@ def read_calibration(path: str | Path, image_topic: str = "") -> dict[str, Any]:
     return calibration_values(read_yaml(open_file(Path(path)), str(path)), str(path), image_topic)
 
 
-def calibration_values(
-    content: Mapping[Any, Any], name: str, image_topic: str = ""
-) -> dict[str, Any]:
-    """Translate a parsed file. Of several cameras, take the one on `image_topic`, else cam0."""
+def calibration_values(content: Section, name: str, image_topic: str = "") -> dict[str, Any]:
+    """Translate a parsed file. The first camera is that on `image_topic`, else cam0."""
     try:
         values: dict[str, Any] = {}
-        cameras = _numbered(content, "cam")
-        if cameras:
-            on_topic = [camera for camera in cameras if camera.get("rostopic") == image_topic]
-            values |= _camera((on_topic or cameras)[0])
+        if cameras := _numbered(content, "cam"):
+            values |= _cameras(cameras, image_topic)
         elif "camera_matrix" in content:
+            fisheye = str(content.get("fisheye_model", 0)).lower() not in ("0", "false")
             values |= camera_info_values(
                 content.get("image_width"),
                 content.get("image_height"),
                 _numbers(content, "camera_matrix"),
-                content.get("distortion_model", "plumb_bob"),
+                "equidistant" if fisheye else content.get("distortion_model", "plumb_bob"),
                 _numbers(content, "distortion_coefficients"),
             )
         elif "intrinsics" in content:
             values |= _camera(content)
         for imu in (_numbered(content, "imu") or [content])[:1]:
             if any(key in imu for key in NOISE_KEYS):
-                values |= {f"imu.{key}": _required(imu, key) for key in NOISE_KEYS}
-                if imu.get("rostopic"):
-                    values["input.imu_topic"] = imu["rostopic"]
+                values |= _imu(imu)
         if not values:
             raise EqfError(
                 "no camera or IMU calibration found. Expected Kalibr's or OpenVINS's files, "
@@ -77,47 +63,53 @@ def calibration_values(
     return values
 
 
-def camera_info_values(
-    width: Any, height: Any, k: Sequence[float], model: Any, d: Sequence[float]
-) -> dict[str, Any]:
-    """Translate the fields of a ROS CameraInfo. `k` is the row-major 3x3 camera matrix."""
-    if len(k) != 9:
-        raise EqfError(f"the camera matrix must have 9 numbers, not {len(k)}")
-    if k[0] == 0:
-        raise EqfError("the camera matrix is zero, which means that the camera is not calibrated")
-    return {
-        "camera.resolution": (width, height),
-        "camera.intrinsics": tuple(float(k[i]) for i in (0, 4, 2, 5)),
-        **_lens(model, d),
+def as_second(values: Mapping[str, Any], T_cam_cam2: Array | None) -> dict[str, Any]:
+    """Return a camera's dotted settings as the second one's, with its pose (4, 4) in the first."""
+    second = {
+        key.replace("camera.", "camera2."): value
+        for key, value in values.items()
+        if key.removeprefix("camera.") in LensSettings.__dataclass_fields__
     }
+    if T_cam_cam2 is not None:
+        second["camera2.T_cam_cam2"] = T_cam_cam2.ravel().tolist()
+    if topic := values.get("input.image_topic"):
+        second["input.image2_topic"] = topic
+    return second
+
+
+def between(first: Mapping[str, Any], second: Mapping[str, Any]) -> Array | None:
+    """Return T_cam_cam2 (4, 4) from two cameras' dotted settings, if both have a pose."""
+    poses = [values.get("camera.T_imu_cam") for values in (first, second)]
+    return None if None in poses else np.linalg.solve(*np.reshape(poses, (2, 4, 4)))  # type: ignore[arg-type]
 
 
 def write_kalibr(settings: Settings, path: str | Path) -> None:
-    """Write the camera's calibration, where known, and the IMU's noise in Kalibr's form."""
-    camera = settings.camera
+    """Write the cameras' calibration, where known, and the IMU's in Kalibr's form."""
     content: dict[str, Any] = {}
-    if camera.intrinsics:
-        # Kalibr's radtan has no k3. It is written only where dropping it would change the lens.
-        count = 5 if any(camera.distortion[4:]) else 4
-        content["cam0"] = {
-            "camera_model": "pinhole",
-            "intrinsics": list(camera.intrinsics),
-            "distortion_model": camera.distortion_model,
-            "distortion_coeffs": list(camera.distortion[:count]),
-            "resolution": [int(side) for side in camera.resolution],
-            "timeshift_cam_imu": camera.time_offset,
-            **({"line_delay": camera.readout / camera.resolution[1]} if camera.readout else {}),
-        }
-        if camera.T_imu_cam:
-            T_imu_cam = np.reshape(camera.T_imu_cam, (4, 4))
-            content["cam0"]["T_cam_imu"] = np.linalg.inv(T_imu_cam).tolist()
-        if settings.input.image_topic:
-            content["cam0"]["rostopic"] = settings.input.image_topic
-    content["imu0"] = {key: getattr(settings.imu, key) for key in NOISE_KEYS}
+    if settings.camera.intrinsics:
+        content["cam0"] = _written(settings, settings.input.image_topic)
+        if has_stereo(settings):
+            other = swapped(settings)
+            content["cam1"] = _written(other, settings.input.image2_topic)
+            content["cam1"]["T_cn_cnm1"] = np.reshape(other.camera2.T_cam_cam2, (4, 4)).tolist()
+    imu = settings.imu
+    content["imu0"] = {key: getattr(imu, key) for key in NOISE_KEYS}
+    if imu.gyroscope_matrix or imu.accelerometer_matrix or imu.gyroscope_sensitivity:
+        gyro, accel, A = (
+            np.reshape(given or otherwise * np.eye(3), (3, 3)).tolist()
+            for given, otherwise in (
+                (imu.gyroscope_matrix, 1),
+                (imu.accelerometer_matrix, 1),
+                (imu.gyroscope_sensitivity, 0),
+            )
+        )
+        gyroscopes = {"M": gyro, "A": A, "C_gyro_i": np.eye(3).tolist()}
+        content["imu0"] |= {"accelerometers": {"M": accel}, "gyroscopes": gyroscopes}
+        content["imu0"]["model"] = "scale-misalignment"
     write_yaml(content, Path(path))
 
 
-def transform(section: Mapping[Any, Any], key: str) -> Array:
+def transform(section: Section, key: str) -> Array:
     """Read a 4x4 rigid transform, given as rows or as OpenCV's `data`."""
     numbers = _numbers(section, key)
     if len(numbers) == 12:
@@ -127,20 +119,58 @@ def transform(section: Mapping[Any, Any], key: str) -> Array:
     return rigid_transform(np.reshape(numbers, (4, 4)), key)
 
 
-def _numbered(content: Mapping[Any, Any], prefix: str) -> list[Mapping[Any, Any]]:
+def _written(settings: Settings, topic: str) -> dict[str, Any]:
+    camera = settings.camera
+    # Kalibr's radtan has no k3 and on. They are written only where they change the lens.
+    count = 8 if any(camera.distortion[5:]) else 5 if any(camera.distortion[4:]) else 4
+    if camera.model != "pinhole" and not any(camera.distortion):
+        count = 0
+    section = {
+        "camera_model": camera.model,
+        "intrinsics": [*camera.model_parameters, *camera.intrinsics],
+        "distortion_model": camera.distortion_model if count else "none",
+        "distortion_coeffs": list(camera.distortion[:count]),
+        "resolution": [int(side) for side in camera.resolution],
+        "timeshift_cam_imu": camera.time_offset,
+        **({"line_delay": camera.readout / camera.resolution[1]} if camera.readout else {}),
+    }
+    if camera.T_imu_cam:
+        section["T_cam_imu"] = np.linalg.inv(np.reshape(camera.T_imu_cam, (4, 4))).tolist()
+    return section | ({"rostopic": topic} if topic else {})
+
+
+def _numbered(content: Section, prefix: str) -> list[Section]:
     keys = sorted(key for key in content if re.fullmatch(prefix + r"\d+", str(key)))
     return [content[key] for key in keys if isinstance(content[key], Mapping)]
 
 
-def _camera(section: Mapping[Any, Any]) -> dict[str, Any]:
-    model = section.get("camera_model", "pinhole")
-    if str(model).lower() != "pinhole":
-        raise EqfError(f"the camera model '{model}' is not supported; {_RECALIBRATE}")
-    lens = _required(section, "distortion_model")
+def _cameras(cameras: list[Section], image_topic: str) -> dict[str, Any]:
+    """Kalibr's cameras are a chain, so the second is a neighbour of the first in it."""
+    names = [str(camera.get("rostopic")) for camera in cameras]
+    topic = image_topic.removesuffix("/compressed")
+    own = next((i for i, name in enumerate(names) if topic == name.removesuffix("/compressed")), 0)
+    values, other = (
+        _camera(cameras[own]),
+        own - 1 if own % 2 or own + 1 == len(cameras) else own + 1,
+    )
+    if len(cameras) < 2:
+        return values
+    second, later = _camera(cameras[other]), cameras[max(own, other)]
+    if (T := between(values, second)) is None and "T_cn_cnm1" in later:
+        T = np.linalg.matrix_power(transform(later, "T_cn_cnm1"), 1 if own > other else -1)
+    return values | as_second(second, T)
+
+
+def _camera(section: Section) -> dict[str, Any]:
+    if (model := str(section.get("camera_model", "pinhole")).lower()) not in MODELS:
+        raise EqfError(f"the camera model '{model}' is not supported; take {', '.join(MODELS)}")
+    lens, intrinsics = _required(section, "distortion_model"), _numbers(section, "intrinsics")
     key = "distortion_coefficients" if "distortion_coefficients" in section else "distortion_coeffs"
     values = {
-        **_lens(lens, [] if lens == "none" else _numbers(section, key)),
-        "camera.intrinsics": _numbers(section, "intrinsics"),
+        **distortion_values(lens, [] if lens == "none" else _numbers(section, key)),
+        "camera.model": model,
+        "camera.model_parameters": intrinsics[: MODELS[model]],
+        "camera.intrinsics": intrinsics[MODELS[model] :],
         "camera.resolution": _numbers(section, "resolution"),
     }
     poses = [transform(section, key) for key in ("T_imu_cam", "T_BS") if key in section]
@@ -161,28 +191,44 @@ def _camera(section: Mapping[Any, Any]) -> dict[str, Any]:
     return values
 
 
-def _lens(model: Any, coefficients: Sequence[float]) -> dict[str, Any]:
-    lens = _LENSES.get(str(model).lower())
-    count = 5 if lens == "radtan" else 4
-    if lens is None or (model == "rational_polynomial" and any(coefficients[count:])):
-        raise EqfError(f"the lens model '{model}' is not supported; {_RECALIBRATE}")
-    if any(coefficients[count:]) or 0 < len(coefficients) < 4:
-        raise EqfError(f"the lens model '{model}' does not take {len(coefficients)} coefficients")
-    if any(coefficients) and str(model).lower() in ("", "none"):
-        raise EqfError("there are distortion coefficients, but no distortion model is named")
-    return {
-        "camera.distortion_model": lens,
-        "camera.distortion": [float(value) for value in coefficients[:count]] or [0.0] * 4,
-    }
+def _imu(section: Section) -> dict[str, Any]:
+    """Kalibr's gyro reads M C ω + A C f, and its accelerometer M f (Rehder et al., ICRA 2016)."""
+    values = {f"imu.{key}": _required(section, key) for key in NOISE_KEYS}
+    if section.get("rostopic"):
+        values["input.imu_topic"] = section["rostopic"]
+    gyros, accelerometers = (section.get(key) or {} for key in ("gyroscopes", "accelerometers"))
+    if not (isinstance(gyros, Mapping) and isinstance(accelerometers, Mapping)):
+        raise EqfError("'gyroscopes' and 'accelerometers' must hold matrices by name, such as M")
+    C, same, zero = _matrix(gyros, "C_gyro_i"), np.eye(3), np.zeros((3, 3))
+    # OpenVINS has the same under other names, at the top.
+    gyro = _matrix(gyros, "M") @ C @ _matrix(section, "Tw") @ _matrix(section, "R_IMUtoGYRO")
+    accel = _matrix(accelerometers, "M") @ _matrix(section, "Ta") @ _matrix(section, "R_IMUtoACC")
+    A = _matrix(gyros, "A", 0.0) @ C + _matrix(section, "Tg", 0.0)
+    for name, M, plain in (
+        ("gyroscope_matrix", gyro, same),
+        ("accelerometer_matrix", accel, same),
+        ("gyroscope_sensitivity", A, zero),
+    ):
+        if not np.array_equal(M, plain):
+            values[f"imu.{name}"] = M.ravel().tolist()
+    return values
 
 
-def _required(section: Mapping[Any, Any], key: str) -> Any:
+def _matrix(section: Section, key: str, otherwise: float = 1.0) -> Array:
+    if key not in section:
+        return otherwise * np.eye(3)
+    if len(numbers := _numbers(section, key)) != 9:
+        raise EqfError(f"{key} must be a 3x3 matrix, but has {len(numbers)} numbers")
+    return np.reshape(numbers, (3, 3))
+
+
+def _required(section: Section, key: str) -> Any:
     if section.get(key) is None:
         raise EqfError(f"'{key}' is missing")
     return section[key]
 
 
-def _numbers(section: Mapping[Any, Any], key: str) -> list[float]:
+def _numbers(section: Section, key: str) -> list[float]:
     value = _required(section, key)
     try:
         numbers = np.array(value["data"] if isinstance(value, Mapping) else value, dtype=float)

@@ -8,7 +8,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.settings.rig import CameraSettings, ImuSettings
+from eqf_ros.settings.rig import MODELS, CameraSettings, ImuSettings, LensSettings
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import entries
 
@@ -72,25 +72,71 @@ def mend_rig(settings: Settings) -> tuple[Settings, list[str]]:
                 "If that is millimetres or centimetres, give it in metres."
             )
     mounting(settings)
-    if camera.distortion_model == "equidistant" and any(camera.distortion[4:]):
-        raise EqfError("camera.distortion must have 4 numbers for an equidistant lens")
-    if camera.intrinsics:
-        fx, fy, cx, cy = camera.intrinsics
-        if not (min(fx, fy) >= 1 and max(fx, fy) < 1e6):
-            raise EqfError(
-                f"camera.intrinsics must begin with focal lengths in pixels, not {fx:g}, {fy:g}"
-            )
-        if camera.resolution and not (
-            0 < cx < camera.resolution[0] and 0 < cy < camera.resolution[1]
-        ):
-            warnings.append(
-                f"The principal point ({cx:g}, {cy:g}) lies outside the image. "
-                "camera.intrinsics is fx, fy, cx, cy, and camera.resolution is width, height."
-            )
-    return dataclasses.replace(settings, imu=imu, camera=camera), warnings
+    for name in ("gyroscope_matrix", "accelerometer_matrix"):
+        if (M := getattr(imu, name)) and not 1e-3 < abs(np.linalg.det(np.reshape(M, (3, 3)))) < 1e3:
+            raise EqfError(f"imu.{name} must be near a rotation, and cannot be inverted")
+    second = settings.camera2
+    if second.T_cam_cam2:
+        T = rigid_transform(np.reshape(second.T_cam_cam2, (4, 4)), "camera2.T_cam_cam2")
+        second = dataclasses.replace(second, T_cam_cam2=tuple(T.ravel().tolist()))
+        if second.enabled and not 1e-3 < np.linalg.norm(T[:3, 3]) < _LONGEST_BASELINE_M:
+            raise EqfError("camera2.T_cam_cam2 must put the cameras from 1 mm to 3 m apart")
+    warnings += [*_lens_warnings(camera, "camera"), *_lens_warnings(second, "camera2")]
+    return dataclasses.replace(settings, imu=imu, camera=camera, camera2=second), warnings
 
 
-def require_lens(camera: CameraSettings) -> None:
+def _lens_warnings(lens: LensSettings, name: str) -> list[str]:
+    if lens.distortion_model == "equidistant" and any(lens.distortion[4:]):
+        raise EqfError(f"{name}.distortion must have 4 numbers for an equidistant lens")
+    if lens.distortion_model == "equidistant" and lens.model != "pinhole":
+        raise EqfError(f"{name}.model must be pinhole for an equidistant lens")
+    if len(own := lens.model_parameters) != MODELS[lens.model]:
+        raise EqfError(f"{name}.model_parameters must have {MODELS[lens.model]} for {lens.model}")
+    xi, alpha, beta = {"omni": (*own, 0, 1), "eucm": (0, *own), "ds": (*own, 1)}.get(
+        lens.model, (0, 0, 1)
+    )
+    if not (-0.9 < xi < 10 and 0 <= alpha <= 1 and 0 < beta < 100):
+        raise EqfError(f"{name}.model_parameters are {list(own)}, which no {lens.model} lens has")
+    if not lens.intrinsics:
+        return []
+    fx, fy, cx, cy = lens.intrinsics
+    if not (min(fx, fy) >= 1 and max(fx, fy) < 1e6):
+        raise EqfError(
+            f"{name}.intrinsics must begin with focal lengths in pixels, not {fx:g}, {fy:g}"
+        )
+    if not lens.resolution or (0 < cx < lens.resolution[0] and 0 < cy < lens.resolution[1]):
+        return []
+    return [
+        f"The principal point ({cx:g}, {cy:g}) lies outside the image. "
+        f"{name}.intrinsics is fx, fy, cx, cy, and {name}.resolution is width, height."
+    ]
+
+
+def has_stereo(settings: Settings) -> bool:
+    """Tell whether a second camera is calibrated, and wanted."""
+    second = settings.camera2
+    return bool(second.enabled and second.intrinsics and second.resolution and second.T_cam_cam2)
+
+
+def swapped(settings: Settings) -> Settings:
+    """Return the settings with the two cameras in each other's place. A mask is the first one's."""
+    first, second = settings.camera, settings.camera2
+    lenses = [
+        {field.name: getattr(camera, field.name) for field in dataclasses.fields(LensSettings)}
+        for camera in (second, first)
+    ]
+    T = np.reshape(second.T_cam_cam2, (4, 4))
+    T_imu_cam = np.reshape(first.T_imu_cam, (4, 4)) @ T if first.T_imu_cam else np.empty(0)
+    back = tuple(np.linalg.inv(T).ravel().tolist())
+    return dataclasses.replace(
+        settings,
+        camera=dataclasses.replace(first, T_imu_cam=tuple(T_imu_cam.ravel().tolist()), **lenses[0]),
+        camera2=dataclasses.replace(second, T_cam_cam2=back, **lenses[1]),
+        frontend=dataclasses.replace(settings.frontend, mask=""),
+    )
+
+
+def require_lens(camera: LensSettings) -> None:
     """Refuse to go on without the calibration that tracking needs."""
     if not (camera.intrinsics and camera.resolution):
         raise EqfError(
@@ -115,7 +161,7 @@ def require_camera_pose(camera: CameraSettings) -> None:
         )
 
 
-def check_image_size(pixels: Array, camera: CameraSettings) -> None:
+def check_image_size(pixels: Array, camera: LensSettings, name: str = "camera") -> None:
     """Refuse an image of another size than the calibration's: it may be scaled or cropped."""
     height, width = pixels.shape[:2]
     if not camera.resolution or (width, height) == camera.resolution:
@@ -127,10 +173,11 @@ def check_image_size(pixels: Array, camera: CameraSettings) -> None:
         fx, fy, cx, cy = camera.intrinsics
         scaled = (fx * scale, fy * scale, (cx + 0.5) * scale - 0.5, (cy + 0.5) * scale - 0.5)
         cure += (
-            f", or, if the images were scaled and not cropped, set camera.resolution=[{width},"
-            f"{height}] and camera.intrinsics=[{','.join(f'{value:.3f}' for value in scaled)}]"
+            f", or, if the images were scaled and not cropped, set {name}.resolution=[{width},"
+            f"{height}] and {name}.intrinsics=[{','.join(f'{value:.3f}' for value in scaled)}]"
         )
+    which = "" if name == "camera" else "second camera's "
     raise EqfError(
-        f"the images are {width}x{height} but the calibration is for "
+        f"the {which}images are {width}x{height} but the calibration is for "
         f"{calibrated_width:g}x{calibrated_height:g}. {cure}"
     )

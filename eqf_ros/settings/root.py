@@ -12,7 +12,7 @@ from eqf_ros.settings.navigation import (
     MagnetometerSettings,
 )
 from eqf_ros.settings.outputs import OutputSettings
-from eqf_ros.settings.rig import CameraSettings, ImuSettings
+from eqf_ros.settings.rig import CameraSettings, ImuSettings, SecondCameraSettings
 from eqf_ros.settings.schema import setting
 from eqf_ros.settings.vio import FrontEndSettings, MsceqfSettings, StartSettings
 
@@ -41,3 +41,4 @@ class Settings:
     log: LogSettings = field(default_factory=LogSettings)
     output: OutputSettings = field(default_factory=OutputSettings)
     autopilot: AutopilotSettings = field(default_factory=AutopilotSettings)
+    camera2: SecondCameraSettings = field(default_factory=SecondCameraSettings)

@@ -35,9 +35,11 @@ class Rule:
         return self.doc + (f" From {self.low:g} to {self.high:g}." if self.high < math.inf else "")
 
 
-def setting(default: T, doc: str, **limits: Any) -> T:
+def setting(default: T, doc: str, keyword: bool = False, **limits: Any) -> T:
     """Declare a field of a section. `limits` are those of `Rule`."""
-    return dataclasses.field(default=default, metadata={"rule": Rule(doc, **limits)})
+    return dataclasses.field(
+        default=default, kw_only=keyword, metadata={"rule": Rule(doc, **limits)}
+    )
 
 
 def entries(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any, Rule]]:

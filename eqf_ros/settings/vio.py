@@ -71,6 +71,18 @@ class MsceqfSettings:
     time_offset_sigma: float = setting(
         0.02, "Uncertainty of camera.time_offset, s; 0 holds it fixed.", low=0, high=0.2
     )
+    stereo_rotation_sigma: float = setting(
+        0.002, "Uncertainty of the rotation in camera2.T_cam_cam2, rad.", low=0, high=0.1
+    )
+    stereo_position_sigma: float = setting(
+        0.001, "Uncertainty of the position in camera2.T_cam_cam2, m.", low=0, high=0.1
+    )
+    imu_matrix_sigma: float = setting(
+        0.0,
+        "Uncertainty of the IMU's scales and axes, as a share. Above 0 they are estimated.",
+        low=0,
+        high=0.2,
+    )
 
 
 @dataclass(frozen=True)

@@ -30,9 +30,7 @@ def outage(kind: type, start: float, end: float) -> Fault:
 
 def darkness(start: float, end: float) -> Fault:
     """Frames arrive, without any feature."""
-    return during(
-        Tracks, start, end, lambda tracks: Tracks(tracks.t, tracks.ids[:0], tracks.uv[:0])
-    )
+    return during(Tracks, start, end, lambda tracks: tracks.only(np.empty(0, int)))
 
 
 def frozen(start: float) -> Fault:

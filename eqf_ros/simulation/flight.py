@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import pathlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
-from eqf_ros.settings.rig import CameraSettings, ImuSettings
+from eqf_ros.settings.rig import CameraSettings, ImuSettings, LensSettings, SecondCameraSettings
 from eqf_ros.settings.schema import entries
 from eqf_ros.simulation.imu import imu_errors
 from eqf_ros.simulation.paths import ROOM, Path, Triple
@@ -39,6 +39,13 @@ _STEP = 2e-3  # s, of the numerical derivatives
 _MAGNETOMETER_NOISE = 0.5e-6  # T
 
 
+def beside(camera: CameraSettings, baseline: float) -> SecondCameraSettings:
+    """Return a camera like this one, so many metres to its right."""
+    lens = {name: getattr(camera, name) for name in LensSettings.__dataclass_fields__}
+    T_cam_cam2 = se3.pose(np.eye(3), np.array([baseline, 0.0, 0.0]))
+    return SecondCameraSettings(T_cam_cam2=tuple(T_cam_cam2.ravel().tolist()), **lens)
+
+
 @dataclass(frozen=True)
 class Flight:
     """What to simulate. A rate of zero leaves a sensor out. The same seed gives the same data."""
@@ -54,6 +61,7 @@ class Flight:
     shaking: float = 0.0  # m/s²/√Hz of broadband vibration, which the calibration does not state
     camera_rate: float = 20.0
     camera: CameraSettings = FORWARD_CAMERA
+    camera2: SecondCameraSettings | None = None
     images: bool = False  # rendered images in place of tracks
     features: int = 100
     pixel_noise: float = 0.5
@@ -91,7 +99,8 @@ class Flight:
     def calibration(self) -> dict[str, Any]:
         """Return that of the IMU and the camera, as dotted settings."""
         camera = entries(self.camera, "camera.") if self.camera_rate else ()
-        return {key: value for key, value, _ in (*entries(self.imu, "imu."), *camera)}
+        second = entries(self.camera2, "camera2.") if self.camera_rate and self.camera2 else ()
+        return {key: value for key, value, _ in (*entries(self.imu, "imu."), *camera, *second)}
 
     def ideal_imu(self) -> Array:
         """Return what a perfect gyro and accelerometer read (n, 6)."""
@@ -146,8 +155,11 @@ class Flight:
         T_imu_cam, rows = np.reshape(self.camera.T_imu_cam, (4, 4)), np.array([-0.5, 0, 0.5])
         poses = [se3.pose(*self._pose(t + d)[:2]) @ T_imu_cam for d in rows * self.camera.readout]
         stamps = self.epoch + t - self.camera.time_offset
+        second = None
+        if self.camera2:
+            second = Camera.from_settings(self.camera2), np.reshape(self.camera2.T_cam_cam2, (4, 4))
         if not self.images:
-            scene = Scene(camera, self.features, self.scenery, self.clutter, self._rng(3))
+            scene = Scene(camera, self.features, self.scenery, self.clutter, self._rng(3), second)
             frames = zip(stamps.tolist(), np.swapaxes(poses, 0, 1), strict=True)
             dt, noise = 1 / self.camera_rate, self.pixel_noise
             return CameraStream.of_tracks([scene.tracks(t, dt, T, noise) for t, T in frames])
@@ -156,9 +168,14 @@ class Flight:
         margin = max(self.scenery[0], 0.25 * float(np.ptp(eyes, axis=0).max()))
         low, high = eyes.min(0) - margin * np.array([1, 1, 0.5]), eyes.max(0) + margin
         room = Room(camera, low, high, 2 * margin / camera.focal, self.seed)
+        other = second and Room(second[0], low, high, 2 * margin / camera.focal, self.seed)
 
         def read(indices: Array) -> Iterator[Frame]:
             for i in indices.tolist():
-                yield Frame(float(stamps[i]), functools.partial(room.render, T_world_cam[i], i))
+                frame = Frame(float(stamps[i]), functools.partial(room.render, T_world_cam[i], i))
+                if second and other:
+                    load2 = functools.partial(other.render, T_world_cam[i] @ second[1], len(t) + i)
+                    frame = replace(frame, load2=load2)
+                yield frame
 
         return CameraStream(stamps, read)

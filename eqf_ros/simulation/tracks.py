@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,7 +36,10 @@ class Scene:
         reach: tuple[float, float],
         clutter: Clutter,
         rng: np.random.Generator,
+        second: tuple[Camera, Array] | None = None,
     ) -> None:
+        """A `second` camera comes with its pose T_cam_cam2."""
+        self._second = second
         self._camera, self._reach, self._rng = camera, reach, rng
         self._points, self._ids = np.zeros((count, 3)), np.zeros(count, np.int64)
         self._lost = np.ones(count, bool)
@@ -72,6 +75,12 @@ class Scene:
         uv = np.where(self._stuck[:, None], self._fixed, uv + self._slid)
         order = np.argsort(self._ids)
         frame = Tracks(t, self._ids[order], rng.normal(uv[order], noise))
+        if self._second:
+            other, T_cam_cam2 = self._second
+            seen = se3.apply_inverse(poses[1] @ T_cam_cam2, points)
+            uv2 = self._own.normal(other.project(seen) + uv - middle, noise)
+            uv2[~other.sees(seen) | self._stuck] = np.nan
+            frame = replace(frame, uv2=uv2[order])
         self._lost = rng.random(len(points)) < dt / _TRACK_LIFE
         return frame
 

@@ -1,4 +1,4 @@
-"""Camera models: a pinhole behind a radial-tangential or an equidistant lens."""
+"""Camera models: a projection, a distortion, and the camera matrix."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
-from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.settings.rig import LensSettings
 from eqf_ros.settings.rig_check import require_lens
+from eqf_ros.vision.projections import DIVISORS
 
 _TABLE_SIZE = 4096
-_WIDEST = {"radtan": 4.0, "equidistant": 2.6}  # tan θ, and θ in rad
+_WIDEST_PINHOLE, _WIDEST = 4.0, 2.6  # tan θ, and θ in rad
 _STEP = 1e-6
 _STEPS = np.vstack([np.zeros(3), _STEP * np.eye(3)])
 
@@ -20,35 +21,58 @@ _STEPS = np.vstack([np.zeros(3), _STEP * np.eye(3)])
 class Camera:
     """Maps between directions in the optical frame (z forward, x right, y down) and pixels.
 
-    Both lenses bend a radius r to r (1 + k1 r² + k2 r⁴ + ...). For radtan r is tan θ; for an
-    equidistant lens it is the angle θ itself, so rays may come from behind the camera's plane.
+    A projection puts a ray at the radius r: tan θ for a pinhole, and the angle θ itself for an
+    equidistant lens, whose rays may come from behind the camera's plane. The distortion bends that
+    to r (1 + k1 r² + k2 r⁴ + ...), over a second such polynomial for a rational lens.
     Points of the image plane are complex numbers here, which halves the work.
     """
 
     def __init__(
-        self, resolution: tuple[int, int], intrinsics: Array, model: str, distortion: Array
+        self,
+        resolution: tuple[int, int],
+        intrinsics: Array,
+        model: str,
+        distortion: Array,
+        projection: tuple[str, tuple[float, ...]] = ("pinhole", ()),
     ) -> None:
+        """`model` is the distortion's. `projection` is a name with its parameters."""
         self.width, self.height = resolution
         self.intrinsics = np.array(intrinsics, float)  # fx, fy, cx, cy
         self.fisheye = model == "equidistant"
         self.distortion = np.array(distortion, float)
+        self._kind, self._own = ("equidistant", ()) if self.fisheye else projection
+        if self._kind == "pinhole":
+            self._radii = np.linspace(0.0, _WIDEST_PINHOLE, _TABLE_SIZE)
+            self._angles = np.arctan(self._radii)
+        else:
+            self._angles = np.linspace(1e-12, _WIDEST, _TABLE_SIZE)
+            across = np.sin(self._angles)
+            self._radii = across / np.maximum(self._divisor(across, np.cos(self._angles)), 1e-9)
+        self._magnification = 1 / float(self._divisor(np.array(1e-9), np.array(1.0)))
         self._tabulate()
+
+    def _divisor(self, across: Array, depth: Array) -> Array:
+        return DIVISORS[self._kind](across, depth, *self._own)
 
     def _tabulate(self) -> None:
         k = self.distortion.tolist()
-        self._radial = k[:4] if self.fisheye else k[:2] + k[4:]
+        self._radial = k[:4] if self.fisheye else k[:2] + k[4:5]
+        self._below = k[5:] if any(k[5:]) else []
         self._tangential = 0j if self.fisheye else complex(k[3], k[2])
 
         # The lens is inverted through a table, up to where its polynomial folds back.
-        radius = np.linspace(0.0, _WIDEST["equidistant" if self.fisheye else "radtan"], _TABLE_SIZE)
+        radius = self._radii
         gain = self._gain(radius**2)
-        folds = np.flatnonzero(np.diff(radius * gain) <= 0)
+        folds = np.flatnonzero(
+            (np.diff(radius * gain) <= 0) | (np.diff(radius) <= 0) | (radius[1:] > 20)
+        )
         end = max(folds[0], 2) if len(folds) else _TABLE_SIZE
         self._bent, self._shrink = (radius * gain)[:end], 1 / gain[:end]
-        self._widest_angle = radius[end - 1] if self.fisheye else np.arctan(radius[end - 1])
+        self._widest_angle = self._angles[end - 1]
+        self._inverse = radius[:end], self._angles[:end]
 
     @classmethod
-    def from_settings(cls, settings: CameraSettings) -> Camera:
+    def from_settings(cls, settings: LensSettings) -> Camera:
         """Return the camera, or say which part of its calibration is missing."""
         require_lens(settings)
         if min(settings.intrinsics[:2]) <= 0:
@@ -58,6 +82,7 @@ class Camera:
             np.array(settings.intrinsics),
             settings.distortion_model,
             np.array(settings.distortion),
+            (settings.model, settings.model_parameters),
         )
 
     def refined(self, intrinsics: Array, radial: Array) -> Camera:
@@ -78,7 +103,7 @@ class Camera:
     @property
     def focal(self) -> float:
         """Pixels per radian at the centre."""
-        return float(self.intrinsics[0] + self.intrinsics[1]) / 2
+        return float(self.intrinsics[0] + self.intrinsics[1]) / 2 * self._magnification
 
     def project(self, points: Array) -> Array:
         """Return the pixels (..., 2) of points or directions (..., 3)."""
@@ -90,7 +115,10 @@ class Camera:
         """Return the unit rays (..., 3) of pixels (..., 2)."""
         z = self._straightened(uv)
         radius = np.maximum(np.abs(z), 1e-300)
-        angle = radius if self.fisheye else np.arctan(radius)
+        if self._kind in ("pinhole", "equidistant"):
+            angle = radius if self.fisheye else np.arctan(radius)
+        else:
+            angle = np.interp(radius, *self._inverse)
         rays = np.empty((*uv.shape[:-1], 3))
         rays[..., :2], rays[..., 2] = _pairs(z * (np.sin(angle) / radius)), np.cos(angle)
         return rays
@@ -106,6 +134,8 @@ class Camera:
         z = self._straightened(uv)
         squared = (z.real**2 + z.imag**2)[..., None]
         by_k1 = _pairs(z) * self.intrinsics[:2] * squared
+        if self._below:
+            by_k1 = by_k1 / _polynomial(self._below, squared)
         return np.stack([by_k1, by_k1 * squared], -1)
 
     def radial_reach(self) -> Array:
@@ -122,16 +152,13 @@ class Camera:
 
     def _ideal(self, points: Array) -> Array:
         z, depth = _complex(points[..., :2]), points[..., 2]
-        if not self.fisheye:
-            return z / np.maximum(depth, 1e-9)
-        across = np.maximum(np.abs(z), 1e-300)
-        return z * (np.arctan2(across, depth) / across)
+        if self._kind != "pinhole":
+            depth = self._divisor(np.maximum(np.abs(z), 1e-300), depth)
+        return z / np.maximum(depth, 1e-9)
 
     def _gain(self, radius_squared: Array) -> Array:
-        total = self._radial[-1] * radius_squared
-        for k in self._radial[-2::-1]:
-            total = (total + k) * radius_squared
-        return 1 + total
+        gain = _polynomial(self._radial, radius_squared)
+        return gain / _polynomial(self._below, radius_squared) if self._below else gain
 
     def _decentring(self, z: Array) -> Array | float:
         p = self._tangential
@@ -146,6 +173,13 @@ class Camera:
 
     def _unbent(self, z: Array) -> Array:
         return z * np.interp(np.abs(z), self._bent, self._shrink)
+
+
+def _polynomial(coefficients: list[float], x: Array) -> Array:
+    total = coefficients[-1] * x
+    for k in coefficients[-2::-1]:
+        total = (total + k) * x
+    return 1 + total
 
 
 def _complex(pairs: Array) -> Array:

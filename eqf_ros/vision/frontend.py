@@ -1,156 +1,75 @@
-"""The front end: images in, feature tracks out."""
+"""The front end: the images of one camera or two in, feature tracks out."""
 
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 
-import cv2
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.errors import EqfError
 from eqf_ros.samples import Image, Tracks
-from eqf_ros.settings.rig_check import check_image_size
+from eqf_ros.settings.rig_check import check_image_size, has_stereo, swapped
 from eqf_ros.settings.root import Settings
-from eqf_ros.vision.camera import Camera
-from eqf_ros.vision.detector import Detector, refine_corners
-from eqf_ros.vision.patches import RADIUS, Patches
-from eqf_ros.vision.ransac import epipolar_inliers
+from eqf_ros.vision.stereo import Matcher
+from eqf_ros.vision.tracker import Tracker
 
-_WORKING_SIDE = 320  # px; an image is halved for as long as its shorter side keeps this
-_FLOW_WINDOW = (12, 12)
-_FLOW_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
-_LOST_CORRELATION = 0.8
-_STALE_CORRELATION = 0.9
-_STALE_STRETCH = 0.4
-_RENEWED_TOGETHER = 4  # one patch costs nearly as much as several
-_LARGEST_SLIP = 2.0  # px between the flow and the patch
+_FAILING, _SOUND = 15, 30  # features
+_PATIENCE = 0.25  # s for which the leading camera may fail
 
 
 class FrontEnd:
-    """Follows corners with pyramidal optical flow, then pins each to its first appearance.
+    """One camera leads: its features are followed, and sought in the other's image.
 
-    Detection and flow only have to come within a pixel or two, so they run on an image of half the
-    size. The patches give the precision, at full size.
+    If it fails and the other does not, they change places.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._calibration = settings.frontend, settings.camera
-        camera = Camera.from_settings(settings.camera)
-        mask = _mask(settings.frontend.mask, camera)
-        self._halvings = max(int(np.log2(min(camera.width, camera.height) / _WORKING_SIDE)), 0)
-        self._shrink = shrink = 2**self._halvings
-        self._camera = camera = camera.reduced(shrink)
-        self._reduction = 2 if min(camera.width, camera.height) >= 360 else 1
-        self._levels = max(int(np.log2(min(camera.width, camera.height) / self._reduction / 24)), 1)
-        self._allowed = _allowed_pixels(mask[::shrink, ::shrink].copy())
-        small = np.ascontiguousarray(self._allowed[:: self._reduction, :: self._reduction])
-        self._detector = Detector(settings.frontend, small, self._reduction)
-        self._rng = np.random.default_rng(0)
-        self._small: Array = np.empty(0)
-        self._t, self._next_id = np.inf, 0
-        self._ids, self._rays = np.empty(0, np.int64), np.empty((0, 3))
-        self._velocity: Array = np.empty((0, 2), np.float32)  # px/s
-        self._patches = Patches(settings.frontend.features)
+        self._is_stereo = has_stereo(settings)
+        self._settings = [settings, *([swapped(settings)] if self._is_stereo else [])]
+        self._leader, self._failing_since = 0, np.inf
+        self._tracker = Tracker(settings)
+        self._matcher = Matcher(settings, self._tracker) if self._is_stereo else None
+        self._glimpses = [np.empty(0)] * 2
 
     def track(self, image: Image) -> Tracks:
         """Return the features in `image`. A step back in time starts all tracks afresh."""
-        pixels = image.pixels
-        check_image_size(pixels, self._calibration)
-        for _ in range(self._halvings):
-            pixels = cv2.pyrDown(pixels)
-        small = cv2.pyrDown(pixels) if self._reduction == 2 else pixels
-        small = cv2.equalizeHist(small) if self._settings.equalise else small.copy()
-        if len(self._ids) and image.t > self._t:
-            self._follow(small, pixels, image.t - self._t)
-        else:
-            self._keep(np.zeros(len(self._ids), bool))
-        self._replenish(small, pixels)
-        self._small, self._t = small, image.t
-        return Tracks(image.t, self._ids, self._patches.uv * self._shrink)
+        if not self._is_stereo:
+            check_image_size(image.pixels, self._settings[0].camera)
+            return self._tracker.track(image.t, image.pixels)
+        pair, lead = self._live(image), self._leader
+        own, other = pair[lead], pair[1 - lead]
+        tracks = Tracks(image.t, np.empty(0, np.int64), np.empty((0, 2)), camera=lead)
+        if own is not None:
+            tracks = replace(self._tracker.track(image.t, own), camera=lead)
+        if len(tracks.ids) >= _FAILING:
+            self._failing_since = np.inf
+            assert self._matcher is not None
+            return tracks if other is None else replace(tracks, uv2=self._matcher.match(other))
+        self._failing_since = min(self._failing_since, image.t)
+        if other is not None and image.t - self._failing_since >= _PATIENCE:
+            return self._change_places(image.t, other) or tracks
+        return tracks
 
-    def _follow(self, small: Array, full: Array, dt: float) -> None:
-        patches = self._patches
-        before = patches.uv.copy()
-        guess = before + self._velocity * np.float32(min(dt, 0.2))
-        flowed, found, _ = cv2.calcOpticalFlowPyrLK(
-            self._small,
-            small,
-            before / self._reduction,
-            guess / self._reduction,
-            winSize=_FLOW_WINDOW,
-            maxLevel=self._levels,
-            criteria=_FLOW_STOP,
-            flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,
-        )
-        flowed = flowed.reshape(-1, 2) * self._reduction
-        patches.uv[:] = flowed
-        correlation = patches.align(full)
-        uv = patches.uv
-        good = found.ravel().astype(bool) & (correlation > _LOST_CORRELATION)
-        good &= (np.abs(uv - flowed).max(1) < _LARGEST_SLIP) & self._is_allowed(uv)
+    def _live(self, image: Image) -> list[Array | None]:
+        """Return each camera's pixels, unless it gave none, or it alone repeats itself."""
+        pair: list[Array | None] = []
+        frozen = [False, False]
+        for i, pixels in enumerate((image.pixels, image.pixels2)):
+            pair.append(pixels if pixels is not None and pixels.size else None)
+            if pixels is not None and pixels.size:
+                check_image_size(pixels, self._settings[i].camera, "camera2" if i else "camera")
+                glimpse = pixels[::16, ::16].copy()
+                frozen[i], self._glimpses[i] = np.array_equal(glimpse, self._glimpses[i]), glimpse
+        if frozen[0] != frozen[1] and pair[frozen[0]] is not None:
+            pair[frozen[1]] = None
+        return pair
 
-        rows = np.flatnonzero(good)
-        rays = self._camera.bearings(uv[rows])
-        threshold = self._settings.ransac_threshold / self._camera.focal
-        inliers = epipolar_inliers(self._rays[rows], rays, threshold, self._rng)
-        self._rays[rows], self._velocity = rays, (uv - before) / np.float32(dt)
-        good[rows] = inliers
-
-        # A patch that no longer looks like its feature is cut again, under the same id.
-        stale = (correlation < _STALE_CORRELATION) | (patches.stretch() > _STALE_STRETCH)
-        stale &= good
-        if stale.sum() >= _RENEWED_TOGETHER:
-            good[stale] = patches.renew(full, np.flatnonzero(stale))
-        if not good.all():
-            self._keep(good)
-
-    def _replenish(self, small: Array, full: Array) -> None:
-        old = self._patches.uv
-        uv = self._detector.detect(small, old / self._reduction) * self._reduction
-        if len(uv):
-            uv = refine_corners(full, uv)
-            uv = uv[self._is_allowed(uv)]
-        if not len(uv):
-            return
-        uv = uv[self._patches.add(full, uv)]
-        if len(old):  # a new feature is expected to move as its nearest neighbour does
-            nearest = np.abs((uv @ [1, 1j])[:, None] - old @ [1, 1j]).argmin(1)
-            self._velocity = np.concatenate([self._velocity, self._velocity[nearest]])
-        else:
-            self._velocity = np.zeros(uv.shape, np.float32)
-        self._ids = np.concatenate([self._ids, self._next_id + np.arange(len(uv))])
-        self._rays = np.concatenate([self._rays, self._camera.bearings(uv)])
-        self._next_id += len(uv)
-
-    def _keep(self, kept: Array) -> None:
-        rows = self._patches.keep(kept)
-        self._ids, self._rays = self._ids[rows], self._rays[rows]
-        self._velocity = self._velocity[rows]
-
-    def _is_allowed(self, uv: Array) -> Array:
-        # The mask's rim is black, so whatever lies outside is clipped onto a forbidden pixel.
-        x, y = np.fmin(np.fmax(uv, 0), [self._camera.width - 1, self._camera.height - 1]).T
-        return self._allowed[y.astype(int), x.astype(int)] > 0
-
-
-def _mask(mask_file: str, camera: Camera) -> Array:
-    mask = np.full((camera.height, camera.width), 255, np.uint8)
-    if mask_file:
-        path = Path(mask_file).expanduser()
-        given = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) if path.is_file() else None
-        if given is None:
-            raise EqfError(f"frontend.mask: cannot read '{mask_file}' as an image")
-        if given.shape != mask.shape:
-            raise EqfError(
-                f"frontend.mask is {given.shape[1]}x{given.shape[0]}, "
-                f"but the camera is {camera.width}x{camera.height}"
-            )
-        mask[given == 0] = 0
-    return mask
-
-
-def _allowed_pixels(mask: Array) -> Array:
-    """Return a uint8 image that is 255 where a whole patch fits inside the image and the mask."""
-    mask[[0, -1]] = mask[:, [0, -1]] = 0
-    return cv2.erode(mask, np.ones((2 * RADIUS + 1,) * 2, np.uint8))
+    def _change_places(self, t: float, pixels: Array) -> Tracks | None:
+        settings = self._settings[1 - self._leader]
+        tracker = Tracker(settings, self._tracker.next_id)
+        if len((tracks := tracker.track(t, pixels)).ids) < _SOUND:
+            self._failing_since = t
+            return None
+        self._leader, self._failing_since = 1 - self._leader, np.inf
+        self._tracker, self._matcher = tracker, Matcher(settings, tracker)
+        return replace(tracks, camera=self._leader)

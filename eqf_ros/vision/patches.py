@@ -22,12 +22,13 @@ _ROUGHEST = 0.65  # squared gradient per variance; pure noise has 1
 _STIFFNESS = 0.02  # holds back the parts of the warp that the patch says little about
 
 
-def _grid(radius: int) -> Array:
+def grid(radius: int) -> Array:
+    """Return the x, y and 1 (3, pixels) of a square patch."""
     y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1].reshape(2, -1)
     return np.array([x, y, np.ones_like(x)], np.float32)
 
 
-_GRID, _WIDE_GRID = _grid(RADIUS), _grid(RADIUS + 1)
+_GRID, _WIDE_GRID = grid(RADIUS), grid(RADIUS + 1)
 _DAMPING = np.diag(np.tile([_STIFFNESS * RADIUS**2 / 3, _STIFFNESS * RADIUS**2 / 3, 1e-6], 2))
 _IDENTITY = np.eye(3, dtype=np.float32)
 
@@ -49,6 +50,11 @@ class Patches:
     def uv(self) -> Array:
         """The features' pixels (n, 2), as a view."""
         return self._warps[: self._count, :, 2]
+
+    @property
+    def warps(self) -> Array:
+        """The warps (n, 2, 3), as a view."""
+        return self._warps[: self._count]
 
     def add(self, image: Array, uv: Array) -> Array:
         """Append the patches at `uv` (m, 2) that have texture, and return which those are."""
@@ -72,13 +78,17 @@ class Patches:
         order[holes] = movers
         return order
 
-    def align(self, image: Array) -> Array:
-        """Move the warps onto `image`. Return each patch's correlation (n,) with it."""
-        warps, probes = self._warps[: self._count], self._probes[: self._count]
-        undo = np.empty((self._count, 3, 3), np.float32)
+    def align(self, image: Array, warps: Array | None = None, rows: Array | None = None) -> Array:
+        """Move the warps onto `image`. Return each patch's correlation (n,) with it.
+
+        Given other `warps`, of the patches in `rows`, it moves those instead.
+        """
+        warps = self.warps if warps is None else warps
+        probes = self._probes[: self._count] if rows is None else self._probes[rows]
+        undo = np.empty((len(warps), 3, 3), np.float32)
         undo[:] = _IDENTITY
         for _ in range(_STEPS):
-            pixels = _sample(image, warps, _GRID)
+            pixels = sample(image, warps, _GRID)
             answer = (probes @ pixels[:, :, None])[:, :, 0]
             step = answer[:, :6] / np.maximum(answer[:, 6:], 1.0)
             undo[:, :2] = _IDENTITY[:2] - step.reshape(-1, 2, 3)
@@ -96,7 +106,7 @@ def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
     """Return the warps and probes of the patches at `uv` (n, 2), and which have texture."""
     warps = np.empty((len(uv), 2, 3), np.float32)
     warps[:, :, :2], warps[:, :, 2] = np.eye(2), uv
-    wide = _sample(image, warps, _WIDE_GRID).reshape(-1, _SIDE + 2, _SIDE + 2)
+    wide = sample(image, warps, _WIDE_GRID).reshape(-1, _SIDE + 2, _SIDE + 2)
     gradient = np.empty((len(uv), 2, _SIDE, _SIDE), np.float32)
     np.subtract(wide[:, 1:-1, 2:], wide[:, 1:-1, :-2], out=gradient[:, 0])
     np.subtract(wide[:, 2:, 1:-1], wide[:, :-2, 1:-1], out=gradient[:, 1])
@@ -118,7 +128,8 @@ def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
     return warps, probes, (weaker > np.maximum(_FAINTEST * _SIDE**2, _EDGE * (xx + yy))) & smooth
 
 
-def _sample(image: Array, warps: Array, grid: Array) -> Array:
-    x, y = warps[:, 0] @ grid, warps[:, 1] @ grid
+def sample(image: Array, warps: Array, points: Array) -> Array:
+    """Return the image (n, pixels) at the `points` of a grid, under each of the warps (n, 2, 3)."""
+    x, y = warps[:, 0] @ points, warps[:, 1] @ points
     pixels = cv2.remap(image, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
     return pixels.astype(np.float32)

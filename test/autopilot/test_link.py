@@ -95,6 +95,7 @@ def test_odometry_is_sent_in_ned_and_frd_and_nothing_is_commanded(firmware, fram
         ("ArduPilot", "EK3_SRC1_POSXY", 3),
         ("ArduPilot", "EK3_SRC1_YAW", 1),
         ("PX4", "EKF2_EV_CTRL", 0),
+        ("PX4", "IMU_GYRO_CAL_EN", 1),
         ("PX4", "IMU_INTEG_RATE", 400),
         ("PX4", "EKF2_EV_DELAY", 175.0),
     ],

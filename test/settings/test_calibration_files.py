@@ -49,7 +49,7 @@ def test_each_tools_file(tmp_path, tool, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "said"),
     [
-        ("pinhole", "omni", "'omni' is not supported"),
+        ("pinhole", "ocam", "'ocam' is not supported"),
         ("radtan", "fov", "'fov' is not supported"),
         ("[[0, -1,", "[[0.5, -1,", "no rotation"),
         ("[[0, -1,", "[[0, 1,", "mirror image"),

@@ -17,6 +17,7 @@ def test_a_datasets_preset_tunes_nothing(preset):
         "input",
         "imu",
         "camera",
+        "camera2",
     }
 
 

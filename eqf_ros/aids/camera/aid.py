@@ -14,6 +14,7 @@ from eqf_ros.filters import gauge
 from eqf_ros.filters.camera.learning.weak_flow import WeakFlow
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.zero_velocity import zero_velocity
+from eqf_ros.filters.imu_scale import PARTS, ImuScale
 from eqf_ros.filters.weighting import chi_squared_gate
 from eqf_ros.lie import so3
 from eqf_ros.samples import FEWEST_TRACKS
@@ -55,7 +56,11 @@ class CameraAid(Aid):
 
     def start(self, view: View) -> None:
         settings = self.host.settings
-        self._tuning, self.msceqf = settings.msceqf, Msceqf(self.eqf, settings, view.distance)
+        self._tuning, eqf = settings.msceqf, self.eqf
+        if sigma := self._tuning.imu_matrix_sigma:
+            level = eqf.navigation.gravity * eqf.navigation.state.R[2]
+            eqf.imu_scale = eqf.add(ImuScale(level), np.full(ImuScale.dim, sigma))
+        self.msceqf = Msceqf(eqf, settings, view.distance, view.tracks)
         self.eqf.use_curvature = settings.msceqf.curvature_correction
         self.feed.offset = settings.camera.time_offset
         self._keyframe_t = self._moved_t = self._told_t = -np.inf
@@ -64,13 +69,14 @@ class CameraAid(Aid):
         self._unseen = np.zeros(2)  # px and px/s that passed for rest
         # Without rest or a scale at the start, a steady flow may have passed for the gyro's bias.
         # Only gravity tells the two apart, by and by.
-        self._hover_t = -np.inf if view.still or view.distance else self.host.t
+        self._hover_t = -np.inf if view.still or self.msceqf.scale.is_known else self.host.t
         self._weak_flow = WeakFlow(self.host.t) if view.distance else None
         self._features, self._at_rest, self._reversed, self._nis = 0, False, False, 1.0
 
     def fuse(self, view: View) -> bool:
         tracks, t = view.tracks, self.host.t
         self._features = len(tracks.ids)
+        self._paired = 0 if tracks.uv2 is None else int(np.isfinite(tracks.uv2[:, 0]).sum())
         if view.stuck is not None:
             self.msceqf.disown(view.stuck)
         if view.still:
@@ -148,6 +154,15 @@ class CameraAid(Aid):
             values["readout"] = Calibrated(rig.readout.values, sigma[rig.readout.at], "s")
         if rig.intrinsics in rig.lens:
             values["intrinsics"] = Calibrated(rig.camera.intrinsics, sigma[rig.intrinsics.at], "px")
+        if rig.stereo:
+            T, own = rig.stereo.pose.T_cam_cam2, sigma[rig.stereo.pose.at]
+            values["stereo_rotation"] = Calibrated(so3.log(T[:3, :3]), own[:3], "rad")
+            values["stereo_position"] = Calibrated(T[:3, 3], own[3:], "m")
+        if scale := self.eqf.imu_scale:
+            for name, part in PARTS.items():
+                values[name] = Calibrated(scale.values[part], sigma[scale.at][part], "1")
+        if self.feed.leader:  # these are the second camera's
+            return {f"second_{name}": value for name, value in values.items()}
         if self.host.t > self._told_t + _TELLING:
             self._told_t = self.host.t
             self.feed.findings = [*findings(self.host.context.settings, values)]
@@ -156,6 +171,7 @@ class CameraAid(Aid):
     def figures(self) -> dict[str, tuple[float, str]]:
         return {
             "features": (self._features, "1"),
+            **({"stereo_features": (self._paired, "1")} if self.msceqf.rig.stereo else {}),
             "landmarks": (len(self.msceqf.landmarks.held), "1"),
             "pixel_noise": (self.msceqf.tracks.noise.typical, "px"),
             "gyro_noise": (self.eqf.navigation.densities[0], "rad/s/sqrt(Hz)"),

@@ -12,11 +12,12 @@ from eqf_ros.aids.camera.stuck import StuckTracks
 from eqf_ros.aids.feed import MOST_WAITING, Context, Feed
 from eqf_ros.aids.status import Health
 from eqf_ros.arrays import Array
+from eqf_ros.errors import EqfError
 from eqf_ros.intake.camera_check import CameraCheck
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import CameraSettings
-from eqf_ros.settings.rig_check import require_camera
+from eqf_ros.settings.rig_check import has_stereo, require_camera, swapped
 
 _LONGEST_LEAD = 1.0  # s of a frame over the IMU
 _REMEMBERED = 400  # frames
@@ -49,6 +50,7 @@ class Frames(Feed):
         self._check: CameraCheck | None = None
         self.seen: deque[Tracks] = deque(maxlen=_REMEMBERED)  # whatever the IMU and the clock do
         self.heritage: tuple[CameraSettings, float] | None = None
+        self.leader = 0  # the camera whose features are followed
         if context.settings.filter == "vio":  # which has nothing else to go by
             require_camera(context.settings.camera)
         super().__init__(context)
@@ -66,11 +68,29 @@ class Frames(Feed):
             self._check = CameraCheck(self.context.settings)
         self.complaint = self.warning = self.fault = self.stuck = ""
 
+    def upset(self, sample: Tracks | ImuBlock) -> str:
+        changed = isinstance(sample, Tracks) and len(sample.ids) and sample.camera != self.leader
+        return "a camera failed, and the other took over" if changed else ""
+
+    def rearrange(self) -> None:
+        context = self.context
+        if not has_stereo(context.settings):
+            raise EqfError("the tracks are the second camera's, which has no calibration here")
+        if self.heritage is not None:
+            camera, distance = self.heritage
+            self.heritage = swapped(replace(context.settings, camera=camera)).camera, distance
+        context.settings, self.leader, self._check = (
+            swapped(context.settings),
+            1 - self.leader,
+            None,
+        )
+        self.clear()
+
     def push(self, sample: Tracks | ImuBlock) -> None:
         if isinstance(sample, Tracks):
             require_camera(self.context.settings.camera)
-            if not (finite := (np.abs(sample.uv) < 1e5).all(1)).all():
-                sample = Tracks(sample.t, sample.ids[finite], sample.uv[finite])
+            if not (finite := np.abs(sample.uv).sum(1) < 1e5).all():
+                sample = sample.only(finite)
             self.seen.append(sample)
             imu = self.context.imu
             if len(imu) and not -CLOCK_LEAP < sample.t + self.offset - imu.end < _LONGEST_LEAD:

@@ -70,7 +70,7 @@ class StuckTracks:
         self._t = t
         self._ids, self._rests, self._stuck = ids, rests, stuck
         kept = ~stuck & (not self.finding)
-        return (tracks, None) if kept.all() else (Tracks(tracks.t, ids[kept], uv[kept]), ids[~kept])
+        return (tracks, None) if kept.all() else (tracks.only(order[kept]), ids[~kept])
 
     def _judge(self, share: float, step: float) -> None:
         self._votes = min(max(self._votes + (3 if share > _MOST else -1), 0), 4 * _VOTES)

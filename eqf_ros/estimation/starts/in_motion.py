@@ -19,6 +19,7 @@ from eqf_ros.filters.inertial import InertialState, integrate
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.settings.rig_check import has_stereo
 
 _DISAGREEMENT = (
     "the tracks and the IMU disagree: check camera.T_imu_cam and camera.time_offset, "
@@ -30,6 +31,7 @@ _REVERSED = (
     "feels. At rest it must read +9.8 m/s² upwards."
 )
 _FIRST_TRY, _HOVER_TRY, _WINDOW, _RETRY = 1.8, 2.9, 4.0, 0.4  # s of frames
+_PAIRED_TRY, _LARGEST_TILT = 0.48, 0.15  # s and rad, with two cameras
 _TRIAL = 0.3  # s
 _FEWEST_PER_FRAME = 6
 _LARGEST_RESIDUAL = 2.0  # px
@@ -59,21 +61,29 @@ class InMotion(Start):
         while tracks.t - frames[0].t > _WINDOW or (len(frames) > 1 and not len(frames[0].ids)):
             frames.popleft()
         span = tracks.t - frames[0].t
-        if span < _FIRST_TRY or tracks.t < self._next_try:
+        paired = frames[0].uv2 is not None and has_stereo(self.settings)
+        if span < (_PAIRED_TRY if paired else _FIRST_TRY) or tracks.t < self._next_try:
             return None if len(tracks.ids) else Health(State.WAITING, _TOO_FEW)
-        self._next_try = tracks.t + _RETRY * (1 if span < _WINDOW - 1 else 2)
+        self._next_try = tracks.t + _RETRY * (0.5 if span < 1 else 1 if span < _WINDOW - 1 else 2)
         try:
-            return self._fit(span)
+            return self._fit(span, paired)
         except np.linalg.LinAlgError:
             return Health(State.WAITING, "the tracks and the IMU do not give a start")
 
-    def _fit(self, span: float) -> Beginning | Health:
+    def _fit(self, span: float, paired: bool) -> Beginning | Health | None:
         imu, noise = self.context.imu, self.context.noise.densities
         window = Window(self._frames, imu.between, noise, self.settings)
         if window.seen.sum(0).min() < _FEWEST_PER_FRAME:
             while self._frames[-1].t - self._frames[0].t > _FIRST_TRY - _RETRY:
                 self._frames.popleft()
             return Health(State.WAITING, _TOO_FEW)
+        if paired and (state := window.ranged()):
+            solution = window.refine(state.bias[:3], self.settings.camera.time_offset, state)
+            sure = solution.covariance[0, 0] + solution.covariance[1, 1] < _LARGEST_TILT**2
+            if sure and _is_good(solution, 0.1, _SLOW_SIGMA) and not self._slides(solution):
+                return self._fitted(solution)
+        if span < _FIRST_TRY:
+            return None
         hover, guess = window.hovering(), (np.zeros(3), self.settings.camera.time_offset)
         # With little parallax the tracks show no path, but the bias all the better.
         if little := hover.parallax < _LITTLE_PARALLAX:
@@ -85,8 +95,7 @@ class InMotion(Start):
         if hovers and solution.velocity_sigma < _SLOW_SIGMA:
             share = 0.4  # even a rough scale is better than the one that a hover assumes
         if _is_good(solution, share) and not self._slides(solution):
-            P = solution.covariance + np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
-            return self._from(solution.t, solution.state, P, solution.camera, solution.distance)
+            return self._fitted(solution)
         behind = solution.behind > 0.7 and solution.residual < _LARGEST_RESIDUAL
         if behind and self._is_reversed(guess):
             self.context.imu_check.condemn(_REVERSED)
@@ -117,6 +126,10 @@ class InMotion(Start):
         solution = window.refine(*guess)
         return _is_good(solution, 0.03) and solution.residual < _LARGEST_RESIDUAL / 2
 
+    def _fitted(self, solution: Solution) -> Beginning:
+        P = solution.covariance + np.diag(np.repeat([1e-3, 2e-3, 1e-3, 1e-4, 0.0], 3) ** 2)
+        return self._from(solution.t, solution.state, P, solution.camera, solution.distance)
+
     def _from(
         self, since: float, state: InertialState, P: Array, camera: CameraSettings, distance: float
     ) -> Beginning:
@@ -126,7 +139,7 @@ class InMotion(Start):
         return Beginning(t, state, P, views, settings, trial=_TRIAL)
 
 
-def _is_good(solution: Solution, share: float) -> bool:
+def _is_good(solution: Solution, share: float, least: float = 0.0) -> bool:
     agrees = solution.residual < _LARGEST_RESIDUAL and solution.behind < 0.15
-    known = solution.velocity_sigma < min(share * solution.speed, _LARGEST_SIGMA)
+    known = solution.velocity_sigma < min(max(share * solution.speed, least), _LARGEST_SIGMA)
     return agrees and solution.settled and known and solution.distance > _NEAREST

@@ -38,7 +38,12 @@ class Start:
     needs: type | tuple[type, ...] = ()  # of what the aids offer
 
     def __init__(self, context: Context) -> None:
-        self.context, self.settings = context, context.settings
+        self.context = context
+
+    @property
+    def settings(self) -> Settings:
+        """Those that hold now."""
+        return self.context.settings
 
     def begin(self, offer: Any) -> Beginning | Health | None:
         """Return the first state, or why there is none, or None if there is nothing new to say."""

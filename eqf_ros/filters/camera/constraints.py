@@ -32,7 +32,7 @@ class Linearised:
         self.residual, J, F = views.linearise(points)
         self.by_point = F.reshape(n, k, 2, 3)
         # The standard deviation of s for each pixel of white noise.
-        self.spread = 1 / np.linalg.cholesky(information(F))[:, 2, 2]
+        self.spread = 1 / np.linalg.cholesky(information(views, F))[:, 2, 2]
 
         # How much a translation shows depends on s. Where s is mostly noise, expect the scenery's.
         # A point that may be placed keeps its own, or it would not move with the world.
@@ -87,13 +87,18 @@ class Constraints:
         for axis in range(2):
             np.multiply(weight, by_pose[:, axis], out=rows[:, axis:-1:2, : 6 * k])
         rows[:, :-1, 6 * k :] = others[:, :, 3:]
+        sigma = np.full(n, INVERSE_DISTANCE_SIGMA)
+        if (ranges := views.ranges) is not None:  # a second camera makes it a measurement
+            sigma = np.where(ranges.valid, ranges.sigma, sigma)
+            said = np.column_stack([-ranges.by_block, ranges.s - points.inverse_distance])
+            rows[:, -1, -7:] = said * (ranges.valid / sigma)[:, None]
         # That prior is on the distance from the true anchor, so a shift of the world leaves it be.
         approach = (tracks.nearness * points.inverse_distance)[:, None] * points.direction
-        approach /= INVERSE_DISTANCE_SIGMA
+        approach /= sigma[:, None]
         by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
         rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
         basis = np.zeros((n, 2 * k + 1, 3))
-        basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / INVERSE_DISTANCE_SIGMA
+        basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / sigma
         L_inverse = np.linalg.inv(np.linalg.cholesky(basis.swapaxes(1, 2) @ basis))
         basis = basis @ L_inverse.swapaxes(1, 2)  # orthonormal columns
 

@@ -9,6 +9,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.landmarks import FREE, SEED_DOUBT, Landmarks
 from eqf_ros.filters.camera.rig import CameraRig, Rays
+from eqf_ros.filters.camera.stereo import Ranges
 from eqf_ros.filters.camera.track_updates import UsedTracks
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.weighting import quantile
@@ -91,6 +92,17 @@ class LandmarkUpdates:
         return Bearings(
             [output] if good.any() else [], tried, int(agreeing.sum()), slots[leaving], misplaced
         )
+
+    def ranged(self, slots: Array, ranges: Ranges) -> list[Output]:
+        """Return what a second camera says of the distances of `slots`."""
+        s, rows = 1 / self._landmarks.distances()[slots], self._landmarks.rows(slots)[:, 2]
+        assert self._rig.stereo is not None
+        columns = np.concatenate([rows, self._rig.stereo.pose.columns])
+        C = np.hstack([np.diag(s), -ranges.by_block]) / ranges.sigma[:, None]
+        residual = (ranges.s - s) / ranges.sigma
+        spread = 1 + (C @ self._eqf.covariance[columns][:, columns] * C).sum(1)
+        good = ranges.valid & (residual**2 < _SURPRISING * spread)
+        return [Output(residual[good], C[good], columns)] if good.any() else []
 
     def retire(self, leaving: Array) -> None:
         """Drop those slots, and the seeds once there are enough landmarks of known distance."""

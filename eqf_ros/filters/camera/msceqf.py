@@ -26,6 +26,7 @@ from eqf_ros.settings.root import Settings
 
 _STARVED = 2.0  # s without a track that could be promoted
 _BARE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
+_RANGING = 5  # updates between two in which a second camera ranges a landmark
 _NOISY = 0.045  # m/s²/√Hz, at which a window's path is a few px off without the camera
 _LINEARISATION = 0.06  # share of a calibration error that a linear model misses
 _COMMON_SLIDE = 0.6  # share of a typical track's walk that all tracks have together
@@ -49,10 +50,14 @@ class Msceqf:
     is known well, it also becomes a landmark, and from then on is measured in every frame.
     """
 
-    def __init__(self, eqf: EqF, settings: Settings, distance: float = 0.0) -> None:
-        """`distance` is that of the scenery in m, if the scale is known."""
+    def __init__(
+        self, eqf: EqF, settings: Settings, distance: float = 0.0, first: Tracks | None = None
+    ) -> None:
+        """`distance` is the scenery's in m, if known. Two cameras tell it at the `first` frame."""
         self._eqf, tuning = eqf, settings.msceqf
         self.rig = rig = CameraRig(eqf, settings)
+        if rig.stereo and first is not None and not distance:
+            distance = rig.stereo.distance(first.uv, first.uv2)
         self.window = window = CloneWindow(eqf, rig, tuning.clones)
         self.landmarks = Landmarks(tuning.landmarks, rig.pose, eqf.navigation.state)
         if tuning.landmarks:
@@ -64,6 +69,7 @@ class Msceqf:
         self.restlessness = Restlessness(eqf)
         self.distance = distance or SCENERY
         self._t = self._fed_t = np.nan  # s, of the last frame, and of the last promotion
+        self._frames = 0
         self._drift, self._used_points = 0.0, np.empty((0, 3))
 
     def points(self) -> Array:
@@ -86,7 +92,7 @@ class Msceqf:
             outputs = outputs + used.outputs()
             # Without a baseline, what lies behind the camera says nothing against the estimate.
             counts += np.sum(baseline | ~used.behind), used.good.sum(), used.ranged.sum()
-            parallax = bool(used.ranged.mean() > 1 / 3)
+            parallax = baseline and bool(used.ranged.mean() > 1 / 3)
             opposite = (
                 baseline and len(used.ids) >= FEWEST_TRACKS and bool(used.behind.mean() > 0.7)
             )
@@ -111,9 +117,15 @@ class Msceqf:
         self._updates.drop(held[~found])
         if not len(rows):
             return Bearings([], 0, 0, rows)
-        rays = self.rig.rays(self._table.uv[rows, -1], self.window.motions[-1])
+        rays = self.rig.rays(self._table.uv[rows, -1, :2], self.window.motions[-1])
         self._table.spend(rows)
-        return self._updates.measure(held[found], rays, twist, least)
+        bearings = self._updates.measure(slots := held[found], rays, twist, least)
+        self._frames += 1
+        due = (slots + self._frames) % _RANGING == 0  # a match errs alike for a while
+        if self.rig.stereo and due.any():
+            ranges = self.rig.stereo.ranges(*np.hsplit(self._table.uv[rows[due], -1], 2))
+            bearings.outputs.extend(self._updates.ranged(slots[due], ranges))
+        return bearings
 
     def _promote(self, used: UsedTracks, baseline: bool) -> None:
         """Make landmarks of the best tracks, and learn how far the scenery is."""
@@ -157,7 +169,7 @@ class Msceqf:
         if wanted <= 0 or not (adrift or self._t - self._fed_t >= patience):
             return
         if len(rows := np.flatnonzero(table.seen[:, -1])[:wanted]):  # the oldest tracks
-            rays = self.rig.rays(table.uv[rows, -1], window.motions[-1])
+            rays = self.rig.rays(table.uv[rows, -1, :2], window.motions[-1])
             table.spend(rows)
             if not held:
                 self.scale.doubt(assumed=self.distance == SCENERY)

@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Mounted
 from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, Numbers, TimeOffset
+from eqf_ros.filters.camera.stereo import Ranges, Stereo
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig import CameraSettings
-from eqf_ros.settings.rig_check import require_camera
+from eqf_ros.settings.rig_check import has_stereo, require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 
@@ -60,6 +61,8 @@ class CameraRig:
             (self.readout, np.array([tuning.readout_sigma]), _doubt([0.03], 1)),
         ]
         self.lens = [eqf.add(block, sigma) for block, sigma, _ in priors if sigma.any()]
+        # It is last among the columns of the lens, on which it does not act.
+        self.stereo = Stereo(eqf, settings) if has_stereo(settings) else None
         self.doubts: list[tuple[Mounted, Array]] = [
             (self.pose, _doubt(np.repeat([0.1, 0.05], 3), 0)),
             (self.offset, _doubt([0.05], 1, spurious=100.0)),
@@ -77,7 +80,15 @@ class CameraRig:
     @property
     def lens_columns(self) -> Array:
         """The columns of the error to which `by_lens` refers."""
-        return np.arange(self.offset.at.stop, self.offset.at.stop + sum(b.dim for b in self.lens))
+        count = sum(block.dim for block in self.lens) + (6 if self.stereo else 0)
+        return np.arange(self.offset.at.stop, self.offset.at.stop + count)
+
+    def ranges(self, uv: Array, seen: Array) -> Ranges | None:
+        """Return what the tracks (n, k, 4) say at their first views, given a second camera."""
+        first = uv[np.arange(len(uv)), seen.argmax(1)]
+        if self.stereo is None or np.isnan(first[:, 2]).all():
+            return None
+        return self.stereo.ranges(first[:, :2], first[:, 2:])
 
     def rays(self, uv: Array, motion: Array) -> Rays:
         """Return the rays of pixels (..., 2), from frames with the given `motion` (..., 3, 3)."""
@@ -112,6 +123,8 @@ class CameraRig:
             parts.append(
                 rays.sweep[..., :1] + inverse_distance[..., None, None] * rays.sweep[..., 1:]
             )
+        if self.stereo:
+            parts.append(np.zeros((*residual.shape, 6)))
         return np.concatenate(parts, -1)
 
     def calibrated(self, given: CameraSettings) -> CameraSettings:

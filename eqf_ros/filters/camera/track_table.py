@@ -13,7 +13,7 @@ class TrackTable:
 
     def __init__(self, frames: int) -> None:
         self.ids = np.empty(0, np.int64)
-        self.uv = np.empty((0, frames, 2))
+        self.uv = np.empty((0, frames, 4))  # in both cameras
         self.seen = np.empty((0, frames), bool)
 
     def add(self, tracks: Tracks) -> None:
@@ -24,7 +24,8 @@ class TrackTable:
         uv = np.zeros((len(ids), *self.uv.shape[1:]))
         seen = np.zeros(uv.shape[:2], bool)
         uv[old, :-1], seen[old, :-1] = self.uv[alive, 1:], self.seen[alive, 1:]
-        uv[new, -1], seen[new, -1] = tracks.uv, True
+        uv[new, -1, :2], seen[new, -1] = tracks.uv, True
+        uv[new, -1, 2:] = np.nan if tracks.uv2 is None else tracks.uv2
         self.ids, self.uv, self.seen = ids, uv, seen
 
     def find(self, ids: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from eqf_ros.filters.camera.constraints import CLEAR, Constraints, Linearised, l
 from eqf_ros.filters.camera.learning.track_noise import Kinds, TrackNoise
 from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.track_table import TrackTable
-from eqf_ros.filters.camera.triangulation import Views, triangulate
+from eqf_ros.filters.camera.triangulation import Views, disagreeing, triangulate
 from eqf_ros.filters.camera.window import CloneWindow
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.settings.vio import MsceqfSettings
@@ -36,12 +36,13 @@ class UsedTracks:
     ranged: Array  # (n,) and tells of the translation too
     behind: Array  # (n,) whether it would agree, but lies behind the camera
     fit: Array  # the rows that could be landmarks, best first
+    misses: list[Output]  # of a second camera
 
     def outputs(self) -> list[Output]:
         """Return what the good ones say of the clones and the lens."""
         if not self.good.any():
             return []
-        return [Output(*self.constraints.compressed(self.good), self.columns)]
+        return [Output(*self.constraints.compressed(self.good), self.columns), *self.misses]
 
 
 class TrackUpdates:
@@ -65,8 +66,13 @@ class TrackUpdates:
             return None
         window, tuning, seen = self._window, self._tuning, table.seen[rows]
         table.spend(rows)
-        rays = self._rig.rays(table.uv[rows], window.motions)
+        rays = self._rig.rays((uv := table.uv[rows])[..., :2], window.motions)
         views = Views(window.poses, rays, seen, tuning.projection)
+        paired = at_odds = np.zeros(len(rows), bool)
+        if (ranges := self._rig.ranges(uv, seen)) is not None:
+            at_odds = disagreeing(views, ranges, self.noise.typical) & baseline
+            views.measure(ranges := ranges.only(~at_odds), self.noise.typical)
+            paired = ranges.valid
         points = triangulate(views, tuning.triangulation, tuning.parametrisation)
         tracks = Linearised(views, points, self._rig, distance, self.noise.typical)
         columns = np.concatenate([window.columns.ravel(), self._rig.lens_columns])
@@ -79,14 +85,22 @@ class TrackUpdates:
 
         behind = constraints.parallax < -_SEEN
         usable = kinds.total < np.hypot(_USABLE + tuning.pixel_noise, 5 * least)
-        good = usable & ~behind
+        good = usable & ~behind & ~at_odds
         if at_rest:  # what stands out then has moved by itself
-            good &= tracks.parallax < _SEEN + max(float(np.median(tracks.parallax)), 0.0)
-        ranged = good & (constraints.parallax > _SEEN) & baseline
+            usual = max(float(np.median(tracks.parallax * ~paired)), 0.0)
+            good &= paired | (tracks.parallax < _SEEN + usual)
+        ranged = good & (constraints.parallax > _SEEN) & (paired | baseline)
         steady = (kinds.walk < _STEADY + tuning.pixel_noise) & (near == 1)
         fit = np.flatnonzero(ranged & steady & seen[:, -1] & (constraints.parallax > CLEAR))
         fit = fit[np.argsort(kinds.total[fit])]
-        parts = good, ranged, behind & usable, fit
+        stereo = self._rig.stereo
+        parts = (
+            good,
+            ranged,
+            behind & usable,
+            fit,
+            stereo.outputs(ranges) if stereo and ranges else [],
+        )
         return UsedTracks(table.ids[rows], constraints, kinds, columns, *parts)
 
     def _due(self, seen: Array) -> Array:

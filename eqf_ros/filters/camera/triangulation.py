@@ -13,12 +13,14 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.rig import Rays
+from eqf_ros.filters.camera.stereo import Ranges
 from eqf_ros.lie import so3
 
 # The standard deviation of a prior s = 0, in 1/m. It matters only where there is no baseline.
 INVERSE_DISTANCE_SIGMA = 5.0
 _FARTHEST = 1e-4  # 1/m; the Euclidean and polar coordinates cannot pass through the horizon
 _STEPS = 2
+_APART = 0.05  # share by which the path's scale may be off
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,9 @@ class Views:
 
     def __init__(self, T_world_cam: Array, rays: Rays, seen: Array, projection: str) -> None:
         """`T_world_cam` is (k, 4, 4) and oldest first; `rays` and `seen` have the shape (n, k)."""
+        self.ranges: Ranges | None = None
+        # The prior on s: its mean, and its weight beside that of a pixel.
+        self.prior = np.zeros(len(seen)), np.full(len(seen), INVERSE_DISTANCE_SIGMA**-2)
         R_cam_world, self.centres = so3.inverse(T_world_cam[:, :3, :3]), T_world_cam[:, :3, 3]
         n, k = seen.shape
         self.seen, self.rays = seen, rays
@@ -55,6 +60,21 @@ class Views:
         if projection == "plane":
             z = rays.bearing[:, :, 2:]
             self._plane = np.where(z > 0.2, R_cam_world[:, 2] / np.maximum(z, 0.2), self.bearing)
+
+    def measure(self, ranges: Ranges, noise: float) -> None:
+        """Take a second camera's inverse distances, where the tracks have `noise` px."""
+        # An error that all share harms a linearisation less than their own.
+        weight = noise**2 / (ranges.sigma**2 + (ranges.doubt / 3) ** 2)
+        self.ranges = ranges
+        self.prior = ranges.s * ranges.valid, self.prior[1] + weight * ranges.valid
+
+    def alone(self) -> tuple[Array, Array]:
+        """Return s (n,) by the motion alone, along the anchor's ray, and its weight."""
+        n, h = len(self.seen), self.anchor_bearing
+        miss = (self.weight.reshape(n, -1, 3) @ h[:, :, None])[:, :, 0]
+        slope = np.einsum("nkij,nkj->nki", self.weight, self.baseline).reshape(n, -1)
+        weight = _dot(slope, slope) + 1e-12
+        return -_dot(miss, slope) / weight, weight
 
     def across(self, points: Points) -> Array:
         """Return two directions (n, 3, 2) in which each h can turn."""
@@ -78,15 +98,27 @@ class Views:
         return -predicted, J, F
 
 
-def information(F: Array) -> Array:
+def information(views: Views, F: Array) -> Array:
     """Return what the views and the prior know (n, 3, 3) of the points."""
     total = F.swapaxes(1, 2) @ F
-    total[:, 2, 2] += INVERSE_DISTANCE_SIGMA**-2
+    total[:, 2, 2] += views.prior[1]
     return total
+
+
+def disagreeing(views: Views, ranges: Ranges, noise: float) -> Array:
+    """Return which points (n,) move, or are mismatched: the two ways to their s give two answers.
+
+    If most do, it is the path that is wrong.
+    """
+    s, weight = views.alone()
+    variance = 4 * noise**2 / weight + ranges.sigma**2 + ranges.doubt**2 + (_APART * ranges.s) ** 2
+    apart = ranges.valid & ((s - ranges.s) ** 2 > 9 * variance)
+    return apart & (2 * apart.sum() < ranges.valid.sum())
 
 
 def triangulate(views: Views, method: str, parametrisation: str) -> Points:
     """Return the points by the `linear`, `two-stage` or `refined` method."""
+    method = method if views.ranges is None else "refined"  # the others know only rays
     if method == "linear":
         return _linear(views)
     if method == "two-stage":
@@ -95,7 +127,10 @@ def triangulate(views: Views, method: str, parametrisation: str) -> Points:
     for _ in range(_STEPS):
         residual, _, F = views.linearise(points)
         gradient = F.swapaxes(1, 2) @ residual.reshape(len(F), -1, 1)
-        step = np.linalg.solve(information(F), gradient)
+        if views.ranges is not None:
+            mean, weight = views.prior
+            gradient[:, 2, 0] += views.ranges.valid * weight * (mean - points.inverse_distance)
+        step = np.linalg.solve(information(views, F), gradient)
         turn = (views.across(points) @ step[:, :2])[:, :, 0]
         points = _moved(points, turn, step[:, 2, 0], parametrisation)
     return points
@@ -119,10 +154,8 @@ def _moved(points: Points, turn: Array, change: Array, parametrisation: str) -> 
 
 def _along_anchor_ray(views: Views) -> Points:
     """Solve the linear problem for s alone. Unlike one for the distance, it is not drawn inward."""
-    n, h = len(views.seen), views.anchor_bearing
-    miss = (views.weight.reshape(n, -1, 3) @ h[:, :, None])[:, :, 0]
-    slope = np.einsum("nkij,nkj->nki", views.weight, views.baseline).reshape(n, -1)
-    return Points(h, -_dot(miss, slope) / (_dot(slope, slope) + INVERSE_DISTANCE_SIGMA**-2))
+    (s, weight), (mean, sure) = views.alone(), views.prior
+    return Points(views.anchor_bearing, (weight * s + sure * mean) / (weight + sure))
 
 
 def _linear(views: Views) -> Points:

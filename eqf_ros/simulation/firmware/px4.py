@@ -26,7 +26,14 @@ from eqf_ros.simulation.flight import DATUM, FIELD
 from eqf_ros.simulation.multirotor import HOVER_THRUST, THRUST_CURVE, Multirotor
 
 # What docs/autopilots.md tells a user to set.
-_ADVISED = {"EKF2_EV_CTRL": 15, "EKF2_HGT_REF": 3, "EKF2_GPS_CTRL": 0, "IMU_INTEG_RATE": 200}
+_ADVISED = {
+    "EKF2_EV_CTRL": 15,
+    "EKF2_HGT_REF": 3,
+    "EKF2_GPS_CTRL": 0,
+    "EKF2_NOAID_TOUT": 1_000_000,
+    "IMU_INTEG_RATE": 200,
+    "IMU_GYRO_CAL_EN": 0,
+}
 _AIRFRAME = {
     "MPC_THR_HOVER": HOVER_THRUST,
     "THR_MDL_FAC": THRUST_CURVE,
@@ -50,7 +57,7 @@ class Px4(Firmware):
         if not (scripts := binary.parents[1] / "etc").is_dir():
             raise EqfError(f"PX4 needs the scripts of its build, and there is no {scripts}")
         instance, parameters = self._claim(), {**_AIRFRAME, **_ADVISED, **changes}
-        lines = [f"param set {name} {value:g}\n" for name, value in parameters.items()]
+        lines = [f"param set {name} {value:.10g}\n" for name, value in parameters.items()]
         lines.append(f"simulator_mavlink start -t {LOOPBACK} {4560 + instance}\n")
         (folder / "px4-rc.simulator").write_text("".join(lines))  # it is looked for along PATH
         environment = {"PX4_SYS_AUTOSTART": "10016", "PATH": f"{folder}:{os.environ['PATH']}"}

@@ -38,6 +38,7 @@ _PULL = 1.45  # times the false information, as simulations at a steady speed sh
 _PULL_DOUBT = 0.35  # share by which that pull differs from one scene to another
 _SHOWN = 0.7  # share of the expected bending that the accelerometer gives; the tracks give the rest
 _UNWATCHED = 200.0  # false information per m/s²/√Hz, of the noise that went before a guess
+_LOOMING = 0.01  # drift of λ over a way as long as the scenery is far
 _NOISE_STEP = 0.5  # of λ
 _MOST_FALSE = 3.0  # in one update, which can tell only so much of the noise
 
@@ -59,6 +60,8 @@ class Scale:
         self._whole_way, self._way, self._pace = np.zeros((3, 3))
         # How far λ, and with it the position, rest on the allowance for the noise's pull.
         self._owed, self._owed_way = 0.0, np.zeros(3)
+        # The same for the slide that looming tracks share.
+        self._loomed, self._loomed_way, self._stride = 0.0, np.zeros(3), np.zeros(3)
         self._hidden: Array | None = None  # m and m/s by which the excess may put those off
         if not known:
             self.doubt(assumed=True)
@@ -105,6 +108,7 @@ class Scale:
 
         # What is learned about one scale is worth little about another to which it points.
         miss = min(abs(self._pulled) / (self._gathered + 1e-9), 1.0)
+        self._loomed *= held / before
         self._owed = held * (self._owed / before + real * bias)
         sure = max(1 - unrest * (self._false + _OTHER_NOISES) / (self._gathered + 1e-9), 0.0)
         total = 1 / (1 / (before + self.excess) + sure * gained * (1 - miss) ** 2)
@@ -126,7 +130,7 @@ class Scale:
         (old, was), new, window = self._old, self._eqf.navigation.state, self._window
         centres = window.centres
         stride = centres[-1] - was[-min(window.filled, 2)]
-        self._whole_way += stride
+        self._whole_way, self._stride = self._whole_way + stride, stride
         self._owed_way += self._owed * stride
         self._way = (self._way + stride) * (self.excess > 0)
         self._pace += (stride / self._dt - self._pace) * min(self._dt / _PACE, 1.0)
@@ -148,9 +152,11 @@ class Scale:
 
         `unseen` (2,) rad and rad/s of the image's motion have passed for rest.
         """
+        self._loomed += _LOOMING * float(np.linalg.norm(self._stride)) / distance
+        self._loomed_way += self._loomed * self._stride
         if not self.excess:  # an error of the velocity outlasts the doubt that caused it
-            last = np.zeros(2) if self._hidden is None else self._hidden
-            self._hidden = last * [0.0, math.exp(-self._dt / _MEMORY)]
+            speed = 0.0 if self._hidden is None else self._hidden[1]
+            self._hidden = np.array([0.0, speed * math.exp(-self._dt / _MEMORY)])
             return
         total = self.variance  # of a log-normal factor about 1, less what the filter holds
         squared = math.exp(2 * total) - 2 * math.exp(total / 2) + 1 - total + self.excess
@@ -166,8 +172,8 @@ class Scale:
         """Add what is hidden to a physical covariance, and the accelerometer's scale `sigma`."""
         v = self._eqf.navigation.state.v
         for at, errors in (
-            (POSITION, np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way])),
-            (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v])),
+            (POSITION, np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way, self._loomed_way])),
+            (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v, self._loomed * v])),
         ):
             covariance[at, at] += errors.T @ errors
         if self._hidden is not None:

@@ -16,7 +16,7 @@ from eqf_ros.filters.inertial import POSITION, VELOCITY
 
 _RATE = 0.005  # rad/s that may be confused at first
 _WEAK = 0.04  # rad/s of flow
-_CLEARING, _LASTING = 10.0, 2.0  # s in which that fades, and for which one error holds
+_CLEARING, _LASTING = 10.0, 0.3  # s in which that fades, and for which one error holds
 
 
 class WeakFlow:

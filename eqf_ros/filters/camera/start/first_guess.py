@@ -83,6 +83,27 @@ def path_shape(rays: Array, seen: Array) -> Array:
     return shape.reshape(k, 3)
 
 
+def metric_path_step(rays: Array, seen: Array, s: Array, by_bias: Array) -> tuple[Array, Array]:
+    """Return a step (3,) of the bias, and the camera's positions (k, 3) in m.
+
+    The points have the inverse distances `s` (n,) from the first frame, in which all are seen.
+    """
+    n, k = seen.shape
+    across = so3.hat(rays[:, 1:]) * seen[:, 1:, None, None]
+    A = np.zeros((n, k - 1, 3, 3 * k))  # by the bias, then by each later position
+    A[..., :3] = across @ so3.hat(rays[:, :1]) @ by_bias[1:]
+    for j in range(1, k):
+        A[:, j - 1, :, 3 * j : 3 * j + 3] = -s[:, None, None] * across[:, j - 1]
+    A, b = A.reshape(n, -1, 3 * k), -(across @ rays[:, :1, :, None]).reshape(n, -1)
+    damping, weight = np.diag([(1e-3 / _BIAS_SIGMA) ** 2] * 3 + [1e-9] * (3 * k - 3)), np.ones(n)
+    for _ in range(4):
+        rows = (A * weight[:, None, None]).reshape(-1, 3 * k)
+        x = np.linalg.solve(rows.T @ rows + damping, rows.T @ (b * weight[:, None]).ravel())
+        miss = np.linalg.norm(A @ x - b, axis=1) / np.sqrt(seen.sum(1))
+        weight = 1 / np.hypot(1, miss / (np.median(miss) + 1e-9))
+    return x[:3], np.vstack([np.zeros(3), x[3:].reshape(-1, 3)])
+
+
 def velocity_and_up(t: Array, felt: Array, shape: Array, gravity: float) -> tuple[Array, Array]:
     """Return the first velocity (3,) and the unit vector up (3,) that fit the IMU to a path.
 

@@ -17,7 +17,8 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.constraints import SCENERY, Constraints, Linearised, leverage
 from eqf_ros.filters.camera.rig import CameraRig, camera_pose
 from eqf_ros.filters.camera.start import first_guess
-from eqf_ros.filters.camera.triangulation import Views, triangulate
+from eqf_ros.filters.camera.stereo import Stereo
+from eqf_ros.filters.camera.triangulation import Views, disagreeing, triangulate
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.gauge import TURN, YAW
 from eqf_ros.filters.inertial import (
@@ -43,6 +44,8 @@ _OUTLIER = 4.0  # times the median track's residuals, beyond which a track's wei
 _HOPELESS = 0.6  # share of the speed: a fit that is less sure of it, and stalls, is given up
 _REUSE = 2.0  # times the fit's sigma is the filter's
 _REPLAY = 0.9  # s of frames that are left for the filter
+_ROUGH = 0.5  # px of a track, before anything is known of it
+_AT_REST = InertialState(np.eye(3), np.zeros(3), np.zeros(3), np.zeros(6))
 _TURN_REACH = 0.02  # s to either side of a frame, over which its motion is taken
 
 
@@ -86,15 +89,16 @@ class Window:
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).round().astype(int))
         frames = [frames[i] for i in picks]
         ids = np.unique(np.concatenate([frame.ids for frame in frames]))
-        uv, seen = np.zeros((len(ids), len(frames), 2)), np.zeros((len(ids), len(frames)), bool)
+        uv, seen = np.zeros((len(ids), len(frames), 4)), np.zeros((len(ids), len(frames)), bool)
         for j, frame in enumerate(frames):
             rows = ids.searchsorted(frame.ids)
-            uv[rows, j], seen[rows, j] = frame.uv, True
+            uv[rows, j, :2], seen[rows, j] = frame.uv, True
+            uv[rows, j, 2:] = np.nan if frame.uv2 is None else frame.uv2
         views = seen.sum(1)
         order = np.argsort(-views, kind="stable")
         wanted = (seen[order] & (seen[order].cumsum(0) <= _TRACKS_PER_FRAME)).any(1)
         rows = order[wanted & (views[order] >= 3)]
-        self.uv, self.seen = uv[rows], seen[rows]
+        self._both, self.uv, self.seen = uv[rows], uv[rows, :, :2], seen[rows]
         self._t = np.array([frame.t for frame in frames])
         self._handed = max(int(self._t.searchsorted(self._t[-1] - _REPLAY, "right")) - 1, 0)
         self._between, self._densities, self._settings = between, densities, settings
@@ -131,6 +135,26 @@ class Window:
         rays, _, felt = self._by_imu(bias, offset)
         return self._following(first_guess.path_shape(rays, self.seen), felt, bias)
 
+    def ranged(self) -> InertialState | None:
+        """Return a guess from a second camera's distances, if the scenery is near enough."""
+        navigation = SemiDirectBias(_AT_REST, self._densities, self._settings.imu.gravity)
+        stereo, rows = Stereo(EqF(navigation, np.eye(15)), self._settings), self.seen[:, 0]
+        pixels, bias = np.split(self._both[rows, 0], 2, 1), np.zeros(6)
+        if not stereo.distance(*pixels):
+            return None
+        ranges = stereo.ranges(*pixels)
+        rows, s = np.flatnonzero(rows)[ranges.valid], ranges.s[ranges.valid]
+        for _ in range(3):
+            rays, slopes, felt = self._by_imu(bias, self._settings.camera.time_offset)
+            step, path = first_guess.metric_path_step(
+                rays[rows], self.seen[rows], s, slopes[:, :, :3]
+            )
+            bias[:3] += step
+        t = self._t - self._t[0]
+        steady = path[-1] / t[-1]
+        state = self._following(np.zeros_like(path), felt - path + np.outer(t, steady), bias)
+        return replace(state, v=state.v + state.R @ steady)
+
     def refine(
         self, gyro_bias: Array, offset: float, state: InertialState | None = None
     ) -> Solution:
@@ -138,10 +162,10 @@ class Window:
 
         Without a first `state`, it is guessed from the path that the tracks show.
         """
-        state = state or self._moving(gyro_bias, offset)
         settings = self._settings
         sigmas = np.repeat([1.0, 5.0, 1e-3, 0.1, settings.start.accel_bias_sigma], 3)
         sigmas[2] = 1e-3  # yaw and position are free to choose
+        state = state or self._moving(gyro_bias, offset)
         navigation = SemiDirectBias(state, self._densities, settings.imu.gravity)
         eqf = EqF(navigation, np.diag(sigmas**2))
         rig = CameraRig(eqf, settings)
@@ -267,6 +291,8 @@ class Window:
         covariance = np.where(when[:, None] <= when, shared, shared.T)
         T_world_cam = se3.exp(noise.reshape(-1, 6)) @ np.array(poses)
         views = Views(T_world_cam, rig.rays(self.uv, np.array(motions)), self.seen, "sphere")
+        if (ranges := rig.ranges(self._both, self.seen)) is not None:
+            views.measure(ranges.only(~disagreeing(views, ranges, _ROUGH)), _ROUGH)
         tracks = Linearised(views, triangulate(views, "refined", "inverse-depth"), rig, SCENERY)
         by_first = np.vstack([*J, Phi[rig.lens_columns]])
         return tracks, by_first, covariance, float(np.mean(speeds) ** 0.5)

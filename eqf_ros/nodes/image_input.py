@@ -1,0 +1,76 @@
+"""The image topics as frames: two cameras' together, and either alone if the other fails."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from rclpy.node import Node
+from sensor_msgs import msg
+
+from eqf_ros.nodes.inbox import AdaptingInbox
+from eqf_ros.recordings.messages import stamp_of
+from eqf_ros.samples import SAME_MOMENT
+
+try:
+    import message_filters
+except ImportError:  # ROS from PyPI has none; the newest two are then compared by their stamps
+    message_filters = None
+
+Pair = tuple[Any, Any]  # either may be None
+_PATIENCE = 0.03  # s for which an image waits for its partner
+_SILENCE = 0.2  # s after which a camera is not waited for
+
+
+class ImageInput:
+    """Only the newest frame waits, so a camera that is too fast costs frames and not latency."""
+
+    def __init__(self, node: Node) -> None:
+        kinds = msg.Image, msg.CompressedImage
+        self.cameras = [AdaptingInbox(node, topic, kinds, 1) for topic in ("image", "image2")]
+        self.pairs = 0
+        self._waiting: list[Any] = [None, None]
+        self._heard, self._found = [0.0, 0.0], list[Pair]()
+        self._sources: list[Any] = []
+        if message_filters is not None:
+            self._sources = [message_filters.SimpleFilter() for _ in self.cameras]
+            self._pairing = message_filters.ApproximateTimeSynchronizer(
+                self._sources, 2, SAME_MOMENT
+            )
+            self._pairing.registerCallback(lambda *pair: self._found.append(pair))
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether an image lacks its partner."""
+        return any(message is not None for message in self._waiting)
+
+    def take(self, both: bool) -> Pair | None:
+        """Return the newest frame, if one is complete. Unless `both`, the second is not heard."""
+        now = time.monotonic()
+        for i, inbox in enumerate(self.cameras[: 1 + both]):
+            for message in inbox.take():
+                self._waiting[i], self._heard[i] = message, now
+                if both and self._sources:
+                    self._sources[i].signalMessage(message)
+        first, second = self._waiting
+        if (
+            first
+            and second
+            and not self._sources
+            and abs(stamp_of(first) - stamp_of(second)) <= SAME_MOMENT
+        ):
+            self._found.append((first, second))
+        if self._found:
+            pair, self._found, self.pairs = self._found[-1], [], self.pairs + 1
+            self._waiting = [
+                None if a is b else a for a, b in zip(self._waiting, pair, strict=True)
+            ]
+            return pair
+        silent = [now - heard > _SILENCE for heard in self._heard]
+        if first and (silent[1] or now - self._heard[0] > _PATIENCE):
+            self._waiting[0] = None
+            return first, None
+        if second and silent[0]:
+            self._waiting[1] = None
+            return None, second
+        return None

@@ -1,0 +1,160 @@
+"""Two cameras, from the images to the estimate."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from controller import Controller
+
+from eqf_ros import EqfError, Estimator, FrontEnd, Image, State, Tracks
+from eqf_ros.evaluation.errors import honesty
+from eqf_ros.evaluation.trial import flight_settings, fly
+from eqf_ros.filters.camera.stereo import Stereo
+from eqf_ros.filters.eqf import EqF
+from eqf_ros.filters.inertial import InertialState
+from eqf_ros.filters.navigation import SemiDirectBias
+from eqf_ros.lie import se3, so3
+from eqf_ros.recordings.states import calibrated, state_row
+from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.simulation import faults
+from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight, beside
+from eqf_ros.simulation.paths import HOVER, Lissajous
+from eqf_ros.simulation.tracks import Clutter
+from eqf_ros.vision.camera import Camera
+
+LIVELY = Lissajous(swing=(0.3, 0.3, 1.2), pace=(0.8, 1.0, 1.2))
+CRUISE = Lissajous((0, 0, 0), swing=(0.02, 0.02, 0.05), cruise=2.0, rest=-5)
+T_ASKEW = se3.pose(so3.exp(np.array([0.04, -0.06, 0.08])), np.array([0.12, 0.01, -0.005]))
+ASKEW = replace(
+    beside(FORWARD_CAMERA, 1),
+    T_cam_cam2=tuple(T_ASKEW.ravel()),
+    intrinsics=(440.0, 442.0, 380.0, 235.0),
+)
+FISHEYE = CameraSettings(
+    (512, 512), (190, 190, 256, 256), "equidistant", (0, 0, 0, 0), FORWARD_CAMERA.T_imu_cam
+)
+FLIGHT = Flight(LIVELY, 8, camera_rate=10, features=60, pixel_noise=0.3, camera2=ASKEW)
+
+
+def stereo_of(settings):
+    state = InertialState(np.eye(3), np.zeros(3), np.zeros(3), np.zeros(6))
+    return Stereo(EqF(SemiDirectBias(state, np.ones(12), 9.81), np.eye(15)), settings)
+
+
+def test_a_pair_gives_the_inverse_distance_and_its_derivatives():
+    stereo, points = (
+        stereo_of(flight_settings(FLIGHT)),
+        np.random.default_rng(0).normal([0, 0, 3], 0.5, (20, 3)),
+    )
+    uv = Camera.from_settings(FORWARD_CAMERA).project(points)
+    for error in [np.zeros(6), *(1e-4 * np.eye(6))]:
+        error[3:] -= T_ASKEW[:3, 3] * (error[3:] @ T_ASKEW[:3, 3]) / (T_ASKEW[:3, 3] ** 2).sum()
+        true = se3.pose(so3.exp(error[:3]) @ T_ASKEW[:3, :3], T_ASKEW[:3, 3] + error[3:])
+        ranges = stereo.ranges(
+            uv, Camera.from_settings(ASKEW).project(se3.apply_inverse(true, points))
+        )
+        s = 1 / np.linalg.norm(points, axis=1)
+        assert ranges.valid.all() and ranges.s + ranges.by_block @ error == pytest.approx(
+            s, abs=1e-5
+        )
+        assert ranges.miss == pytest.approx(ranges.miss_by_block @ error, abs=1e-3)
+
+
+@pytest.mark.parametrize("camera", [FORWARD_CAMERA, FISHEYE], ids=["radtan", "fisheye"])
+def test_features_are_matched_unrectified_and_under_another_exposure(camera):
+    second = replace(beside(camera, 1), T_cam_cam2=tuple(T_ASKEW.ravel()))
+    flight = Flight(replace(LIVELY, rest=-5), 1, images=True, camera=camera, camera2=second)
+    front_end, stereo = FrontEnd(settings := flight_settings(flight)), stereo_of(settings)
+    for image in (raw for raw in flight.recording().decoded() if isinstance(raw, Image)):
+        tracks = front_end.track(
+            replace(image, pixels2=(10 + 0.5 * image.pixels2).astype(np.uint8))
+        )
+    ranges = stereo.ranges(tracks.uv, tracks.uv2)
+    assert (
+        np.isfinite(tracks.uv2[:, 0]).mean() > 0.6
+        and np.median(np.abs(ranges.miss[ranges.valid])) < 0.15
+    )
+    assert ranges.valid.sum() > 0.95 * np.isfinite(tracks.uv2[:, 0]).sum()
+    assert np.mean((ranges.s[ranges.valid] > 0.08) & (ranges.s[ranges.valid] < 0.8)) > 0.97
+
+
+@pytest.mark.parametrize(
+    "path",
+    [CRUISE, replace(HOVER, rest=-5), replace(LIVELY, rest=-5)],
+    ids=["cruise", "hover", "turns"],
+)
+def test_a_start_needs_neither_rest_nor_acceleration(path):
+    flight = replace(FLIGHT, path=path, vibration=0.5, clutter=Clutter(0.1, 0.1))
+    trial = fly(flight, flight_settings(flight))
+    way = np.linalg.norm(np.diff(trial.truth.position, axis=0), axis=1).sum()
+    assert trial.estimates[0].t < 1.3 and trial.estimator.resets == 0
+    assert trial.errors.distance.max() < 0.03 + 0.03 * way and honesty(trial.errors)["sigmas"] < 3
+
+
+def test_scenery_that_is_too_far_for_the_pair_gives_no_scale():
+    flight = replace(FLIGHT, path=CRUISE, scenery=(80.0, 160.0))
+    trial = fly(flight, flight_settings(flight))
+    assert not trial.estimates or honesty(trial.errors)["sigmas"] < 3
+
+
+def test_the_second_cameras_rotation_is_refined():
+    wrong = se3.pose(so3.exp(np.array([0.004, -0.004, 0.004])) @ T_ASKEW[:3, :3], T_ASKEW[:3, 3])
+    trial = fly(FLIGHT, flight_settings(FLIGHT, {"camera2.T_cam_cam2": wrong.ravel()}))
+    found = trial.estimates[-1].calibration["stereo_rotation"]
+    assert found.value == pytest.approx(so3.log(T_ASKEW[:3, :3]), abs=8e-4)
+    assert honesty(trial.errors)["sigmas"] < 3
+
+
+@pytest.mark.parametrize(
+    "failure", ["first silent", "first dark", "first frozen", "second silent", "second dark"]
+)
+def test_it_goes_on_with_the_other_camera(failure):
+    flight, held = replace(FLIGHT, seconds=9, images=True, camera_rate=20), []
+    field = "pixels" if "first" in failure else "pixels2"
+
+    def spoil(image):
+        held.append(getattr(image, field))
+        pixels = {"silent": held[-1][:0], "dark": 0 * held[-1], "frozen": held[0]}[
+            failure.split()[1]
+        ]
+        return replace(image, **{field: pixels})
+
+    trial = fly(
+        flight, flight_settings(flight, configs=["pi"]), [faults.during(Image, 5, 99, spoil)]
+    )
+    assert trial.estimator.health.state is State.TRACKING and trial.estimator.resets == (
+        "first" in failure
+    )
+    assert np.diff(trial.errors.t).max() < 1 and trial.errors.distance.max() < 0.15
+    assert ("second_camera_rotation" in trial.estimates[-1].calibration) == ("first" in failure)
+
+
+def test_tracks_of_a_camera_without_a_calibration_are_refused():
+    estimator = Estimator(flight_settings(replace(FLIGHT, camera2=None)))
+    with pytest.raises(EqfError, match="second camera"):
+        estimator.push(Tracks(1.0, np.arange(3), np.ones((3, 2)), camera=1))
+
+
+def test_the_imus_scales_and_axes_are_found_where_asked_and_undone_where_given():
+    gyro, accel = np.diag([1.02, 0.99, 1.0]), np.diag([1.0, 1.02, 0.98])
+    gyro[0, 1], accel[2, 0] = 0.01, 0.015
+    path = replace(LIVELY, swing=(0.7, 0.7, 1.2), swing_pace=(1.9, 1.3, 1.1), pace=(1.2, 1.5, 1.8))
+    flight = replace(FLIGHT, path=path, seconds=20)
+    recording = flight.recording()
+    recording.imu.gyro[:], recording.imu.accel[:] = (
+        recording.imu.gyro @ gyro.T,
+        recording.imu.accel @ accel.T,
+    )
+
+    def flown(**values):
+        return Controller(flight, values=values, recording=recording)
+
+    given = flown(
+        **{"imu.gyroscope_matrix": gyro.ravel(), "imu.accelerometer_matrix": accel.ravel()}
+    )
+    assert given.distance == pytest.approx(Controller(flight).distance, abs=1e-3)
+    found = flown(**{"msceqf.imu_matrix_sigma": 0.02})
+    imu = calibrated(flight_settings(flight), state_row(found.estimates[-1], True)).imu
+    assert imu.gyroscope_matrix == pytest.approx(gyro.ravel(), abs=0.003)
+    assert imu.accelerometer_matrix == pytest.approx(accel.ravel(), abs=0.005)
+    assert found.distance.max() < 0.5 * flown().distance.max()
