@@ -1,4 +1,4 @@
-"""The camera filter's errors against its own sigmas: in cluttered halls, and with users' troubles.
+"""One camera's errors against its own sigmas: in cluttered halls, and with users' troubles.
 
 python benchmarks/vio_honesty.py [--seed N] [--only halls|troubles] [RECORDING ...]
 
@@ -13,8 +13,8 @@ from pathlib import Path
 from reference import SHARED, eqf, made, rendered, row, scored, tool, truth_of
 
 HALLS = {
-    "hall_V1_02": "euroc_V1_02_medium --seconds 60",
-    "hall_race": "uzhfpv_race",
+    "hall_V1_02": "euroc_V1_02_medium --seconds 60 --stereo 0.11",
+    "hall_race": "uzhfpv_race --stereo 0.08",
     "hall_room5": "tumvi_room5 --seconds 60",
     "rolling_V1_02": "euroc_V1_02_medium --seconds 60 --readout 0.03",
 }
@@ -40,7 +40,7 @@ def troubles(seed):
 def measure(folder):
     with tempfile.TemporaryDirectory() as out:
         try:
-            eqf("run", folder, "--out", out)
+            eqf("run", folder, "--out", out, "--set=camera2.enabled=false")
         except SystemExit as refusal:
             return row(folder.name, str(refusal).strip())
         honesty = json.loads(tool("honesty", truth_of(folder), out))

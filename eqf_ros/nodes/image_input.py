@@ -18,8 +18,8 @@ except ImportError:  # ROS from PyPI has none; the newest two are then compared 
     message_filters = None
 
 Pair = tuple[Any, Any]  # either may be None
-_PATIENCE = 0.03  # s for which an image waits for its partner
-_SILENCE = 0.2  # s after which a camera is not waited for
+_PATIENCE = 0.04  # s for which an image waits for its partner
+_MISSED = 3  # images in a row without one, after which a camera is not waited for
 
 
 class ImageInput:
@@ -30,7 +30,8 @@ class ImageInput:
         self.cameras = [AdaptingInbox(node, topic, kinds, 1) for topic in ("image", "image2")]
         self.pairs = 0
         self._waiting: list[Any] = [None, None]
-        self._heard, self._found = [0.0, 0.0], list[Pair]()
+        self._heard, self._found = 0.0, list[Pair]()  # when the first camera last was
+        self._alone = [_MISSED, 0]  # each one's images since the other's last
         self._sources: list[Any] = []
         if message_filters is not None:
             self._sources = [message_filters.SimpleFilter() for _ in self.cameras]
@@ -41,15 +42,16 @@ class ImageInput:
 
     @property
     def is_waiting(self) -> bool:
-        """Whether an image lacks its partner."""
-        return any(message is not None for message in self._waiting)
+        """Whether the first camera's image lacks its partner."""
+        return self._waiting[0] is not None
 
     def take(self, both: bool) -> Pair | None:
         """Return the newest frame, if one is complete. Unless `both`, the second is not heard."""
         now = time.monotonic()
         for i, inbox in enumerate(self.cameras[: 1 + both]):
             for message in inbox.take():
-                self._waiting[i], self._heard[i] = message, now
+                self._waiting[i], self._heard = message, self._heard if i else now
+                self._alone[i], self._alone[1 - i] = self._alone[i] + 1, 0
                 if both and self._sources:
                     self._sources[i].signalMessage(message)
         first, second = self._waiting
@@ -66,11 +68,10 @@ class ImageInput:
                 None if a is b else a for a, b in zip(self._waiting, pair, strict=True)
             ]
             return pair
-        silent = [now - heard > _SILENCE for heard in self._heard]
-        if first and (silent[1] or now - self._heard[0] > _PATIENCE):
+        if first and (self._alone[0] > _MISSED or now - self._heard > _PATIENCE):
             self._waiting[0] = None
             return first, None
-        if second and silent[0]:
+        if second and self._alone[1] > _MISSED:
             self._waiting[1] = None
             return None, second
         return None

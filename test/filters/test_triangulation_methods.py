@@ -33,7 +33,9 @@ def scene(distance, baseline, projection, noise=0.0):
 
 def constrained(views, method, parametrisation, distance):
     fixed = ("intrinsics_sigma", "distortion_sigma", "readout_sigma")
-    settings = load_settings(["euroc"], (), {"camera2.enabled": False} | {f"msceqf.{key}": 0 for key in fixed})
+    settings = load_settings(
+        ["euroc"], (), {"camera2.enabled": False} | {f"msceqf.{key}": 0 for key in fixed}
+    )
     state = InertialState(np.eye(3), np.zeros(3), np.zeros(3), np.zeros(6))
     rig = CameraRig(EqF(SemiDirectBias(state, np.zeros(12), 9.81), np.eye(15)), settings)
     tracks = Linearised(views, triangulate(views, method, parametrisation), rig, distance, 1.0)

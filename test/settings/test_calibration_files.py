@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import yaml
 
 from eqf_ros import EqfError, load_settings
-from eqf_ros.settings.calibration import write_kalibr
+from eqf_ros.settings.calibration import NOISE_KEYS, write_kalibr
 from eqf_ros.settings.rig_check import mend_rig
 
 T_IMU_CAM = [0, 0, 1, 0.1, -1, 0, 0, 0, 0, -1, 0, 0, 0, 0, 0, 1]
@@ -87,3 +88,67 @@ def test_a_rolling_shutter_is_read_and_written_as_a_line_delay(tmp_path):
     (tmp_path / "in.yaml").write_text(f"{KALIBR}  line_delay: 5e-05\n")
     write_kalibr(load_settings(calibs=[tmp_path / "in.yaml"]), tmp_path / "out.yaml")
     assert load_settings(calibs=[tmp_path / "out.yaml"]).camera.readout == pytest.approx(0.024)
+
+
+def loaded(tmp_path, content, **overrides):
+    (tmp_path / "file.yaml").write_text(yaml.safe_dump(content))
+    return mend_rig(load_settings(calibs=[tmp_path / "file.yaml"], overrides=overrides))[0]
+
+
+def camera(number, model="pinhole", own=(), **more):
+    lens = {"distortion_model": "none", "intrinsics": [*own, 400 + number, 400, 320, 240]}
+    return {
+        "camera_model": model,
+        "resolution": [640, 480],
+        "rostopic": f"/cam{number}",
+        **lens,
+        **more,
+    }
+
+
+@pytest.mark.parametrize(
+    "model, own", [("ds", (-0.3, 0.55)), ("eucm", (0.57, 1.2)), ("omni", (1.9,))]
+)
+def test_a_wide_pair_with_imu_matrices_is_read_and_written_whole(tmp_path, model, own):
+    T_cn_cnm1 = [[0, -1, 0, -0.1], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    turn, M = [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], np.diag([1.01, 0.98, 1.0])
+    imu = dict.fromkeys(NOISE_KEYS, 0.001) | {"accelerometers": {"M": M.T.tolist()}}
+    imu["gyroscopes"] = {"M": M.tolist(), "C_gyro_i": turn, "A": (1e-3 * M).tolist()}
+    content = {
+        "cam0": camera(0, model, own),
+        "cam1": camera(1, model, own, T_cn_cnm1=T_cn_cnm1),
+        "imu0": imu,
+    }
+    settings = loaded(tmp_path, content)
+    assert (settings.camera2.model, settings.camera2.model_parameters) == (model, own)
+    assert settings.camera2.intrinsics[0] == 401 and settings.input.image2_topic == "/cam1"
+    assert np.reshape(settings.camera2.T_cam_cam2, (4, 4)) @ T_cn_cnm1 == pytest.approx(np.eye(4))
+    assert settings.imu.gyroscope_matrix == pytest.approx((M @ turn).ravel())
+    assert settings.imu.gyroscope_sensitivity == pytest.approx((1e-3 * M @ turn).ravel())
+    write_kalibr(settings, tmp_path / "saved.yaml")
+    assert load_settings(calibs=[tmp_path / "saved.yaml"]) == settings
+    other = loaded(tmp_path, content, **{"input.image_topic": "/cam1/compressed"})
+    assert other.camera2.intrinsics[0] == 400 and other.camera2.T_cam_cam2 == pytest.approx(
+        np.ravel(T_cn_cnm1)
+    )
+
+
+def test_an_opencv_file_says_whether_it_is_a_fisheye(tmp_path):
+    content = {"image_width": 512, "image_height": 512, "distortion_coefficients": [0.1, 0, 0, 0]}
+    content["camera_matrix"] = [190, 0, 255, 0, 190, 257, 0, 0, 1]
+    for flag, model in ((0, "radtan"), (1, "equidistant")):
+        assert loaded(tmp_path, content | {"fisheye_model": flag}).camera.distortion_model == model
+
+
+@pytest.mark.parametrize(
+    "values, said",
+    [
+        ({"camera.model": "ds"}, "must have 2 for ds"),
+        ({"camera.model": "eucm", "camera.model_parameters": [2, 1]}, "no eucm lens has"),
+        ({"camera2.T_cam_cam2": np.eye(4).ravel()}, "from 1 mm to 3 m apart"),
+        ({"imu.gyroscope_matrix": np.ones(9)}, "cannot be inverted"),
+    ],
+)
+def test_an_impossible_rig_is_refused(values, said):
+    with pytest.raises(EqfError, match=said):
+        mend_rig(load_settings(overrides=values))

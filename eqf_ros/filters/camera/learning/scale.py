@@ -172,7 +172,10 @@ class Scale:
         """Add what is hidden to a physical covariance, and the accelerometer's scale `sigma`."""
         v = self._eqf.navigation.state.v
         for at, errors in (
-            (POSITION, np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way, self._loomed_way])),
+            (
+                POSITION,
+                np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way, self._loomed_way]),
+            ),
             (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v, self._loomed * v])),
         ):
             covariance[at, at] += errors.T @ errors
