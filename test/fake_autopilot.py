@@ -81,7 +81,7 @@ class FakeAutopilot(contextlib.AbstractContextManager):
         self._queue += [(now + self.delay, message.pack(codec)) for message in out]
         while self._queue and self._queue[0][0] <= now:
             with contextlib.suppress(OSError):
-                self._write(self._queue.pop(0)[1])
+                self.send(self._queue.pop(0)[1])
 
     def _read(self):
         if self._kind == "serial":
@@ -95,7 +95,7 @@ class FakeAutopilot(contextlib.AbstractContextManager):
             self._peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return self._peer.recv(4096)
 
-    def _write(self, data):
+    def send(self, data):
         if self._kind == "serial":
             os.write(self._master, data)
         elif self._peer:

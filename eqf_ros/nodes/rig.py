@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
+from eqf_ros.errors import EqfError
 from eqf_ros.nodes.inbox import LATCHED, Inbox
 from eqf_ros.nodes.publishing import link
 from eqf_ros.recordings.mountings import FrameTree
@@ -37,7 +39,8 @@ class Rig:
         links = [each for message in self._static.take() for each in message.transforms]
         for each in links:
             if (each.header.frame_id, each.child_frame_id) not in self._published:
-                self._tree.add(each)
+                with contextlib.suppress(EqfError):  # another node's fault must cost no sample
+                    self._tree.add(each)
         if links or frames != self._frames:
             self._frames, self.mountings = frames, self._tree.mountings(self._given, frames)
 

@@ -142,6 +142,16 @@ def test_it_goes_on_after_the_autopilot_has_rebooted(kind, silence, monkeypatch)
     assert imu.t[0] > bench.t - 2.6
 
 
+def test_noise_on_the_line_costs_little(autopilot):
+    bench, rng = Bench(autopilot), np.random.default_rng(0)
+    bench.run(1)
+    for _ in range(20):
+        autopilot.send(rng.bytes(300))
+        bench.run(0.05)
+    bench.run(1)
+    assert len(bench.of(ImuBlock)[0].t) > 150 and bench.link.connections == 1
+
+
 def test_another_vehicle_on_the_link_is_left_alone(autopilot):
     assert "No autopilot" in Bench(autopilot, **{"autopilot.system": 3}).run(1)
     assert {message.get_type() for message in autopilot.heard} == {"HEARTBEAT"}
