@@ -16,6 +16,8 @@ _HOMES = {
     "Image": "samples",
     "ImuBlock": "samples",
     "MagBlock": "samples",
+    "PressureBlock": "samples",
+    "RangeBlock": "samples",
     "Odometry": "estimation.odometry",
     "Replay": "evaluation.replay",
     "Sensors": "intake.sensors",

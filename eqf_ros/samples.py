@@ -1,7 +1,7 @@
 """What flows between the front end, the sensor ingestion and the estimator.
 
-    Image ─────────────────────► FrontEnd ──► Tracks ───────────────────────┐
-    ImuBlock, GnssFix, MagBlock ► Sensors ──► ImuBlock, LocalFix, MagBlock ─┴► Estimator
+    Image ──────────► FrontEnd ──► Tracks ──────────┐
+    Block, GnssFix ─► Sensors ───► Block, LocalFix ─┴► Estimator
 
 Every `t` is the time of the measurement in seconds, not that of its arrival.
 """
@@ -34,6 +34,22 @@ class MagBlock:
 
     t: Array  # (n,) s
     field: Array  # (n, 3) nominally tesla; only the direction and relative size are used
+
+
+@dataclass(frozen=True)
+class PressureBlock:
+    """Consecutive barometer samples."""
+
+    t: Array  # (n,) s
+    pressure: Array  # (n,) Pa; hPa are told by their size
+
+
+@dataclass(frozen=True)
+class RangeBlock:
+    """Consecutive samples of a downward rangefinder."""
+
+    t: Array  # (n,) s
+    distance: Array  # (n,) m along the beam; zero, NaN or infinite where out of range
 
 
 @dataclass(frozen=True)
@@ -92,5 +108,6 @@ class LocalFix:
     datum: Array  # (3,) latitude and longitude in degrees, height in m
 
 
-RawSample = ImuBlock | MagBlock | GnssFix | Image | Tracks
-Sample = ImuBlock | MagBlock | LocalFix | Tracks
+Block = ImuBlock | MagBlock | PressureBlock | RangeBlock
+RawSample = Block | GnssFix | Image | Tracks
+Sample = Block | LocalFix | Tracks

@@ -10,6 +10,8 @@ TOPICS = {
     "gyro": ("gyro", "sensor_msgs/Imu of a gyro that has its own topic, in place of imu"),
     "accel": ("accel", "The same for the accelerometer"),
     "mag": ("mag", "sensor_msgs/MagneticField"),
+    "pressure": ("pressure", "sensor_msgs/FluidPressure of a barometer"),
+    "range": ("range", "sensor_msgs/Range of a rangefinder that looks down"),
     "gnss_fix": ("gnss/fix", "sensor_msgs/NavSatFix"),
     "gnss_velocity": ("gnss/velocity", "TwistStamped or TwistWithCovarianceStamped, in ENU"),
     "gnss2_fix": ("gnss2/fix", "sensor_msgs/NavSatFix of a second antenna"),

@@ -15,6 +15,7 @@ ARGUMENTS = {
 FROM_MAVROS = {
     "imu": "imu/data_raw",  # imu/data repeats old accelerations
     "mag": "imu/mag",
+    "pressure": "imu/static_pressure",
     "gnss/fix": "global_position/raw/fix",
     "gnss/velocity": "global_position/raw/gps_vel",
     "eqf/odometry_autopilot": "odometry/out",

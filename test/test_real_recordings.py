@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from eqf_ros import load_settings
+from eqf_ros import Replay, State, load_settings, prepare
 from eqf_ros.evaluation.errors import score
 from eqf_ros.recordings.images import file_pixels
 from eqf_ros.recordings.readers import open_recording, read_poses
@@ -88,3 +88,18 @@ def test_the_presets_hold_what_kalibr_wrote(data, preset, file):
 def test_a_16_bit_frame_of_tum_vi(data):
     pixels = file_pixels((data / "formats/tumvi/frame_mono16.png").read_bytes())
     assert pixels.shape == (512, 512) and pixels.std() > 15
+
+
+def test_it_lands_where_it_took_off_while_the_fixes_drift(data):
+    pytest.importorskip("pymavlink")
+    estimates = list(Replay(*prepare(data / "flights/ardupilot4_height.BIN")))
+    assert abs(estimates[-1].position[2] - estimates[0].position[2]) < 0.5
+
+
+@pytest.mark.parametrize("start", [268, 308, 348])
+def test_a_car_finds_its_heading_under_way(data, start):
+    replay = Replay(*prepare(data / "flights/car_rtk"), start, start + 35)
+    sure = [e for e in replay if replay.estimator.health.state is State.TRACKING]
+    fast = [e for e in sure if np.linalg.norm(e.velocity) > 3]
+    ahead = [-e.R_world_imu[:, 0] @ e.velocity / np.linalg.norm(e.velocity) for e in fast]
+    assert len(ahead) > 50 and min(ahead) > np.cos(np.radians(25))

@@ -42,15 +42,16 @@ class Aid:
     feed_type: type[Feed]
     silence = ""  # see Status
     life = 1.5  # s for which one use counts
-    # While several copies of the filter seek the heading, an aid may be fused in each. Otherwise
-    # admitting a sample ends the search.
-    in_every_copy = True
-    weighs_headings = False  # whether it adds to the host's `log_likelihood`
+    bears_search = True  # False: admitting a sample ends a search for the heading
+    weighs_headings = False  # whether its outputs have columns for the host's `circle`
 
     def __init__(self, host: Host, feed: Any) -> None:
         self.host, self.feed, self.eqf = host, feed, host.eqf
         self.started, self.used_t = False, -np.inf
         self.innovations: dict[str, Innovation] = {}
+
+    def watch(self, sample: Any) -> None:
+        """See each sample, whether or not it is then admitted."""
 
     def admits(self, sample: Any) -> bool:
         """Tell whether the conditions hold under which a sample can be used."""

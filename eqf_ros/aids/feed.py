@@ -38,6 +38,8 @@ class Context:
     continues: bool = False  # whether a pose has been given
     # After a run that nothing contradicted: its state and covariance (15, 15) at a later time.
     carry: Callable[[float], tuple[InertialState, Array] | None] | None = None
+    # Given a rangefinder: when it last saw the ground about a time, and where in the IMU frame.
+    ground: Callable[[float], tuple[float, Array] | None] = lambda t: None
 
 
 class Feed:

@@ -10,7 +10,7 @@ import numpy as np
 from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.feed import Feed
 from eqf_ros.aids.host import Host
-from eqf_ros.aids.status import Innovation
+from eqf_ros.aids.status import Calibrated, Innovation
 from eqf_ros.arrays import Array
 from eqf_ros.filters.attitude import Attitude
 from eqf_ros.filters.directions import direction_output
@@ -25,6 +25,10 @@ LEVELLING = 0.3  # s of IMU samples that give a first tilt
 _SMOOTHING = 1.5  # s, of each of the two stages
 _NOISE = 0.005  # rad/√Hz that is left after smoothing
 _UNREST = 0.3  # √s: noise per radian between the two stages
+_SWERVING, _LASTING = 10.0, 1.0  # s for which an acceleration is remembered, and for which it lasts
+_DRIFT = 0.025  # rad; a smaller miss may well be the gyro's
+_KEPT = 0.4  # share of it that may be left in the tilt
+_BIAS, _TIMING = 0.004, 0.002  # rad by the accelerometer's bias, and s by which the IMU may be late
 _REST_STEPS = 15
 _REST_SPREAD = (0.004, 0.06)  # rad/s and m/s², among the means of those steps
 _REST_RATE = 0.035  # rad/s; a steady reading above this may be a turn
@@ -60,6 +64,7 @@ class GravityAid(Aid):
         # For each stage, in the IMU frame: the force, and the integral of R over its age.
         self._stages = np.zeros((2, 3, 4))
         self._bias, self._age = navigation.state.bias[:3], 0.0
+        self._swerve = 0.0  # rad², by which the smoothed force has lately missed the vertical
         self._means: deque[Array] = deque(maxlen=_REST_STEPS)
 
     def follow(self, imu: ImuBlock, before: InertialState) -> None:
@@ -78,6 +83,13 @@ class GravityAid(Aid):
             rate = self._means[_REST_STEPS // 2][:3]
             variance = (_REST_NOISE**2 + self._navigation.densities[0] ** 2) / duration
             self.eqf.update([self._navigation.bias_output(rate, variance)], Gate(1e-4))
+
+    def report(self, covariance: Array, sigma: Array) -> dict[str, Calibrated]:
+        """Add the errors that no number of samples averages out."""
+        covariance[:2, :2] += (_BIAS**2 + _KEPT**2 * self._swerve) * np.eye(2)
+        late = _TIMING * self._navigation.state.R @ self.host.gyro
+        covariance[:3, :3] += np.outer(late, late)
+        return {}
 
     def figures(self) -> dict[str, tuple[float, str]]:
         return {"at_rest": (float(self._resting), "1")}
@@ -108,7 +120,11 @@ class GravityAid(Aid):
         unrest = (first - second) @ (first - second)
         unrest += max(abs(sizes[1] / navigation.gravity - 1) - 0.03, 0.0)
         young = (0.1 * math.exp(-self._age)) ** 2
-        variance = (_NOISE**2 + _UNREST**2 * unrest + young) / duration
+        # A vehicle's accelerations outlast the smoothing. They show against the gyro.
+        miss = (navigation.state.R @ second)[:2]
+        beyond = max(miss @ miss - self.eqf.covariance[:2, :2].trace() - _DRIFT**2, 0.0)
+        self._swerve = max(beyond, self._swerve * math.exp(-duration / _SWERVING))
+        variance = (_NOISE**2 + _UNREST**2 * unrest + young + _LASTING * self._swerve) / duration
         output = direction_output(navigation, second, UP, variance, star=0.0)
         by_bias = navigation.state.R @ self._stages[1, :, 1:] @ navigation.chart()[3:, 3:].T
         C = np.concatenate([output.C, output.C @ by_bias], 1)

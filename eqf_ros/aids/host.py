@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import numpy as np
@@ -13,6 +12,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.gnss import LeverArm
+from eqf_ros.filters.heading import HeadingCircle
 from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3
 from eqf_ros.settings.root import Settings
@@ -41,9 +41,13 @@ class Host:
         self.guided, self.guided_t = False, -np.inf
         self.located_arm: LeverArm | None = None  # to the point whose position is measured
         self.telling_t = -np.inf  # when the motion last was such that an aid can tell the heading
-        # Of a search for the heading: whether this is one of several copies, how well it has
-        # predicted since, and the variance of the others' headings about its own.
-        self.searching, self.log_likelihood, self.rivals = False, 0.0, 0.0
+        self.circle: HeadingCircle | None = None  # once the heading has been searched for
+        self.heading_checked = False  # whether the motion has told it, without a compass
+
+    @property
+    def searching(self) -> bool:
+        """Whether the heading's doubt is in the `circle`, and not in the covariance."""
+        return self.circle is not None and self.circle.is_open
 
     @property
     def T_world_imu(self) -> Array:
@@ -60,11 +64,6 @@ class Host:
         """The point (3,) that a turn of the heading must leave where it is, m."""
         state, arm = self.eqf.navigation.state, self.located_arm
         return state.p if arm is None else state.p + state.R @ arm.position
-
-    def copy(self) -> Host:
-        """Return an independent filter on the same samples."""
-        shared = [self.context, self.imu, self.settings, *(aid.feed for aid in self.aids)]
-        return copy.deepcopy(self, {id(part): part for part in shared})
 
     def coast(self, t: float) -> None:
         """Move on to `t` with the IMU alone."""
@@ -92,12 +91,12 @@ class Host:
         for aid in self.aids:
             aid.turned()
 
-    def set_heading(self, yaw: float) -> None:
+    def set_heading(self, yaw: float, sigma: float = 1.0) -> None:
         """Turn by `yaw`, and leave it to the next update how well the heading is known."""
         state = self.eqf.navigation.state  # without a guide, the velocity is known in the world
         self.turn(yaw, state.p, keep_velocity=not self.guided)
         turn = gauge.gauge(self.eqf, state.p, None if self.guided else state.v)[:, :1]
-        gauge.set_yaw_variance(self.eqf, turn, 1.0)
+        gauge.set_yaw_variance(self.eqf, turn, sigma**2)
 
     def place(self, position: Array, datum: Array, R_new_old: Array | None = None) -> None:
         """Say at which position (3,) in ENU the filter's frame lies."""
@@ -121,7 +120,8 @@ class Host:
 
     def anchor(self) -> None:
         """Move the filter's frame up to the vehicle, if it is far. The estimate stays the same."""
-        if self.datum is not None and np.abs(self.eqf.navigation.state.p).max() > _ANCHOR_RANGE:
+        far = np.abs(self.eqf.navigation.state.p).max() > _ANCHOR_RANGE
+        if self.datum is not None and far and not self.searching:
             position = self.T_world_imu[:3, 3]
             T_new_old = se3.inverse(geodesy.level_frame(position, self.datum)) @ self.T_world_filter
             gauge.move(self.eqf, T_new_old, world_too=True)

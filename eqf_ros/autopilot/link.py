@@ -23,8 +23,8 @@ from eqf_ros.autopilot.parameters import Parameters
 from eqf_ros.autopilot.px4_topics import RECEIVER_DELAY
 from eqf_ros.autopilot.transport import Transport
 from eqf_ros.estimation.recipes import uses
-from eqf_ros.intake.series import IMU, MAGNETOMETER
-from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
+from eqf_ros.intake.series import AIDING, IMU
+from eqf_ros.samples import Block, GnssFix, LocalFix, MagBlock
 from eqf_ros.settings.root import Settings
 
 _FIRMWARES = {mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA: "ArduPilot", mavlink.MAV_AUTOPILOT_PX4: "PX4"}
@@ -47,7 +47,7 @@ class Link:
         self._codec.robust_parsing = True
         self._imu_rate = settings.autopilot.imu_rate * settings.autopilot.sensors
         self._converter = Converter()
-        self._rows: dict[Any, list[Array]] = {IMU: [], MAGNETOMETER: []}
+        self._rows: dict[Any, list[Array]] = {series: [] for series in (IMU, *AIDING)}
         self._fixes: list[GnssFix] = []
         self.connections = self.sent = self.unsent = 0
         self.firmware, self._address = "", (settings.autopilot.system, 0)
@@ -68,7 +68,7 @@ class Link:
         if self.firmware:
             self._ask(now)
 
-    def take(self) -> list[ImuBlock | MagBlock | GnssFix]:
+    def take(self) -> list[Block | GnssFix]:
         """Return the samples since the last call. The IMU is last, for the others wait for it."""
         blocks = [series.of(rows) for series, rows in reversed(self._rows.items()) if rows]
         samples, self._fixes = [*self._fixes, *blocks], []
@@ -167,17 +167,17 @@ class Link:
 
     def _sense(self, message: Any, now: float) -> None:
         sensors, before = self._sensors, self._sensors.t
-        imu, mag, fix = sensors.imu(message), sensors.mag(message), sensors.fix(message)
+        rows, fix = sensors.rows(message), sensors.fix(message)
+        imu = rows.get(IMU)
         if sensors.t < before - _SILENCE:
             self._begin()
         if imu is not None:
             self._arrivals.append(now)
         if not self.clock.is_known:
             return
-        for series, row, delay in ((IMU, imu, self.parameters.imu_delay), (MAGNETOMETER, mag, 0)):
-            if row is not None:
-                row[0] += self.clock.offset - delay
-                self._rows[series].append(row)
+        for series, row in rows.items():
+            row[0] += self.clock.offset - self.parameters.imu_delay * (series is IMU)
+            self._rows[series].append(row)
         if imu is not None:
             self._age += 0.05 * (now - imu[0] - self._age)
         if fix is not None:

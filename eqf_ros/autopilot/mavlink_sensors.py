@@ -10,11 +10,12 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.autopilot.clock import EvenStamps
 from eqf_ros.autopilot.frames import FLIP
+from eqf_ros.intake.series import BAROMETER, IMU, MAGNETOMETER, RANGEFINDER, Series
 from eqf_ros.samples import GnssFix
 
 _UNITS = np.concatenate([1e-3 * FLIP, 9.80665e-3 * FLIP])  # from mrad/s and mg
 _MAG_PERIOD = 0.039  # s; RAW_IMU repeats the field
-_UNKNOWN = 65535
+_UNKNOWN, _DOWN = 65535, 25
 _SAME_CLOCK = 2.0  # s
 
 
@@ -25,8 +26,8 @@ class MavlinkSensors:
     odometry. SCALED_IMU is outside that loop, so it is the IMU there, as RAW_IMU is on ArduPilot.
     """
 
-    def __init__(self, is_px4: bool) -> None:
-        self._imu_name = "SCALED_IMU" if is_px4 else "RAW_IMU"
+    def __init__(self, is_px4: bool, imu_name: str = "") -> None:
+        self._imu_name = imu_name or ("SCALED_IMU" if is_px4 else "RAW_IMU")
         self._mag_name = "HIGHRES_IMU" if is_px4 else "RAW_IMU"
         self._even = EvenStamps()
         self.t = self._mag_t = -math.inf  # s, of the last IMU sample as it was stamped
@@ -35,7 +36,21 @@ class MavlinkSensors:
     def streams(self, imu_rate: float, mag: bool, gnss: bool) -> dict[str, float]:
         """Return the messages to ask for, with their rates in Hz."""
         others = ({self._mag_name: 20.0} if mag else {}) | ({"GPS_RAW_INT": 10.0} if gnss else {})
-        return others | {self._imu_name: imu_rate}
+        return others | {"SCALED_PRESSURE": 10.0, "DISTANCE_SENSOR": 10.0, self._imu_name: imu_rate}
+
+    def rows(self, message: Any) -> dict[Series, Array]:
+        """Return the new row of each series that the message has."""
+        found, name = {IMU: self.imu(message), MAGNETOMETER: self.mag(message)}, message.get_type()
+        if name == "SCALED_PRESSURE":
+            found[BAROMETER] = np.array([1e-3 * message.time_boot_ms, 100 * message.press_abs])
+        elif name == "DISTANCE_SENSOR" and message.orientation == _DOWN:
+            reading, t = message.current_distance, 1e-3 * message.time_boot_ms
+            if (
+                message.min_distance < reading < message.max_distance
+                and message.signal_quality != 1
+            ):
+                found[RANGEFINDER] = np.array([t, reading / 100])
+        return {series: row for series, row in found.items() if row is not None}
 
     def imu(self, message: Any) -> Array | None:
         """Return the row of the gyro and the accelerometer, if the message has a new one."""
@@ -49,6 +64,8 @@ class MavlinkSensors:
         whole = np.array(
             [getattr(message, axis + name) for name in ("gyro", "acc") for axis in "xyz"]
         )
+        if self._imu_name == "HIGHRES_IMU":
+            return np.append(t, whole * np.tile(FLIP, 2))
         # Both firmwares round towards zero, which would be a bias that changes with the sign.
         return np.append(self._even.push(t) if in_ms else t, (whole + np.sign(whole) / 2) * _UNITS)
 

@@ -18,6 +18,8 @@ RECEIVER_DELAY = 0.11  # s before its stamp at which a usual receiver has measur
 STREAMS = {
     "imu": {"sensor_combined": "SensorCombined"},
     "mag": {"vehicle_magnetometer": "VehicleMagnetometer"},
+    "pressure": {"vehicle_air_data": "VehicleAirData"},
+    "range": {"distance_sensor": "DistanceSensor"},
     "gnss": {"vehicle_gps_position": "SensorGps", "vehicle_gnss": "VehicleGnss"},
 }
 SKIPPING = (
@@ -27,6 +29,7 @@ SKIPPING = (
 _INVALID = 0x7FFFFFFF
 _FIX_TYPES = range(3, 7)  # 3D to RTK
 _NED, _FRD, _BODY_FRD = 1, 2, 3
+_DOWN = 25  # of a rangefinder's orientations
 _ENOUGH = 100  # samples
 
 
@@ -52,9 +55,15 @@ class ImuRows:
         return [1e-6 * (stamp - span / 2), *gyro, *accel]
 
 
-def mag_row(message: Any) -> list[float]:
-    """Return the stamp and the field of a VehicleMagnetometer."""
-    return [1e-6 * message.timestamp_sample, *(1e-4 * FLIP * message.magnetometer_ga)]
+def aiding_row(stream: str, message: Any) -> list[float]:
+    """Return the stamp and the values of a message of `mag`, `pressure` or `range`."""
+    if stream == "mag":
+        return [1e-6 * message.timestamp_sample, *(1e-4 * FLIP * message.magnetometer_ga)]
+    if stream == "pressure":
+        return [1e-6 * message.timestamp_sample, message.baro_pressure_pa]
+    usable = message.min_distance < message.current_distance < message.max_distance
+    usable = usable and message.orientation == _DOWN and message.signal_quality != 0
+    return [1e-6 * message.timestamp, message.current_distance if usable else math.nan]
 
 
 def gnss_fix(message: Any, delay_is_set: bool) -> GnssFix:

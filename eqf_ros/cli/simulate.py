@@ -42,6 +42,9 @@ def main(options: Namespace) -> None:
         images=options.camera == "images",
         gnss_rate=options.gnss,
         mag_rate=options.mag,
+        gnss_wander=options.gnss_wander,
+        baro_rate=options.baro,
+        range_rate=options.range,
     )
     write_recording(flight.recording(), Path(options.out), options.format)
     print(f"Wrote {seconds:.1f} s of simulated flight to {options.out}")

@@ -130,8 +130,8 @@ class Estimator:
         if (datum := geodesy.configured_datum(given)) is None:
             raise EqfError("a datum must have 3 numbers")
         self._context.datum, last = datum, self.output.bridge.last
-        for host in self._run.copies if self._run else ():
-            host.change_datum(datum)
+        if self._run:
+            self._run.host.change_datum(datum)
         if last is not None and last.datum is not None:
             self.output.move_map(geodesy.between(datum, last.datum), datum)
 

@@ -6,11 +6,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.barometer import BarometerAid
 from eqf_ros.aids.camera.aid import CameraAid
-from eqf_ros.aids.compass import CompassAid
+from eqf_ros.aids.compass.aid import CompassAid
 from eqf_ros.aids.gnss.aid import GnssAid
 from eqf_ros.aids.gnss.baseline import BaselineAid
 from eqf_ros.aids.gravity import GravityAid
+from eqf_ros.aids.rangefinder import RangefinderAid
 from eqf_ros.filters.attitude import ImperfectAttitude, TangentAttitude
 from eqf_ros.filters.blocks import Navigation
 from eqf_ros.filters.navigation import SemiDirectBias
@@ -18,6 +20,7 @@ from eqf_ros.filters.symmetries import SYMMETRIES
 from eqf_ros.settings.root import Settings
 
 _ATTITUDES: dict[str, type[Navigation]] = {"tg": TangentAttitude, "iekf": ImperfectAttitude}
+_HEIGHTS = BarometerAid, RangefinderAid
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,15 @@ class Recipe:
 
 
 RECIPES = {  # the camera's blocks extend only the semi-direct bias symmetry
-    "vio": Recipe(lambda _: SemiDirectBias, (CameraAid,)),
-    "ins": Recipe(lambda settings: SYMMETRIES[settings.ins.symmetry], (GnssAid, CompassAid)),
+    "vio": Recipe(lambda _: SemiDirectBias, (CameraAid, *_HEIGHTS)),
+    "ins": Recipe(
+        lambda settings: SYMMETRIES[settings.ins.symmetry], (GnssAid, CompassAid, *_HEIGHTS)
+    ),
     "attitude": Recipe(
         lambda settings: _ATTITUDES[settings.attitude.symmetry],
         (GravityAid, BaselineAid, CompassAid),
     ),
-    "fused": Recipe(lambda _: SemiDirectBias, (CameraAid, GnssAid, CompassAid)),
+    "fused": Recipe(lambda _: SemiDirectBias, (CameraAid, GnssAid, CompassAid, *_HEIGHTS)),
 }
 
 

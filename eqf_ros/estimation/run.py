@@ -26,10 +26,7 @@ _GUIDE_MEMORY = 1.0  # s
 
 
 class Run:
-    """Steps the filter through the timeline, and lets each aid fuse what is due.
-
-    A start that goes on while the filter runs may split it into `copies`, the likeliest first.
-    """
+    """Steps the filter through the timeline, and lets each aid fuse what is due."""
 
     def __init__(
         self, recipe: Recipe, beginning: Beginning, starter: Starter, output: OutputStage
@@ -40,7 +37,7 @@ class Run:
         symmetry = recipe.symmetry(settings)
         navigation = symmetry(beginning.state, densities(settings.imu), settings.imu.gravity)
         eqf = EqF(navigation, full_prior(symmetry, beginning.covariance))
-        self.copies = [host := Host(eqf, beginning.t, context, settings)]
+        self.host = host = Host(eqf, beginning.t, context, settings)
         host.aids += [aid(host, timeline.feeds[i]) for i, aid in enumerate(recipe.aids)]
         if beginning.place is not None:
             host.place(*beginning.place)
@@ -61,11 +58,6 @@ class Run:
             self._join(keep_place=beginning.place is not None)
         self._fuse_due()
 
-    @property
-    def host(self) -> Host:
-        """The filter, or its likeliest copy."""
-        return self.copies[0]
-
     def step(self) -> bool:
         """Move on to the time of the next estimate. Return False if the samples do not reach it."""
         timeline, paced = self._timeline, False
@@ -81,10 +73,9 @@ class Run:
                 late = f"Dropped {{n}} {feed.awaited}s that came too late to be used."
                 feed.context.tally.add(late, int(self.host.guided))
             paced |= timeline.keeps_pace(feed) and self.host.aids[index].started
-        if (paced and len(self.copies) == 1) or (end := timeline.next_step(self.host.t)) is None:
+        if (paced and not self.host.searching) or (end := timeline.next_step(self.host.t)) is None:
             return False
-        for host in self.copies:
-            host.coast(end)
+        self.host.coast(end)
         self._fuse_due()
         return True
 
@@ -92,6 +83,8 @@ class Run:
         """Return the state in the world, with what the aids have to say since the last one."""
         host, calibration = self.host, dict[str, Calibrated]()
         state, covariance = host.eqf.navigation.state, host.eqf.physical_covariance()
+        if host.circle and host.searching:
+            covariance += host.circle.spread()
         sigma = np.sqrt(np.abs(covariance.diagonal()))
         for aid in host.aids:
             if aid.started:
@@ -102,7 +95,6 @@ class Run:
         lately = host.t - host.guided_t < _GUIDE_MEMORY
         host.guided = lately or (host.guided and not host.ever_constrained("position"))
         covariance = inertial_covariance(host.eqf.navigation, covariance)
-        covariance[gauge.YAW, gauge.YAW] += host.rivals
         turned = host.datum is not None  # only then is the filter's frame turned
         p = state.p if turned else state.p + host.T_world_filter[:3, 3]
         figures = {name: value for s in statuses for name, (value, _) in s.numbers().items()}
@@ -140,25 +132,26 @@ class Run:
         return se3.apply(self.host.T_world_filter, np.concatenate(points))
 
     def _admits(self, index: int, sample: Any) -> bool:
-        """Ask an aid, and make it and the copies ready if it admits the sample."""
-        if not self.host.aids[index].admits(sample):
+        """Ask an aid, and make it and the filter ready if it admits the sample."""
+        host, aid = self.host, self.host.aids[index]
+        aid.watch(sample)
+        if not aid.admits(sample):
             return False
         for start in self._starts:
-            self.copies = start.prepare(self.copies, self.host.aids[index])
-        if not self.host.aids[index].started:
-            before = self.host.T_world_imu
-            for host in self.copies:
-                host.aids[index].start(sample)
-                host.aids[index].started = True
-            self._output.correct(before, self.host, self.host.aids[index].offers)
+            start.prepare(host, aid)
+        if not aid.started:
+            before = host.T_world_imu
+            aid.start(sample)
+            aid.started = True
+            self._output.correct(before, host, aid.offers)
         return True
 
     def _fuse(self, index: int, sample: Any) -> bool:
-        before = self.host.T_world_imu
-        if updated := sum(host.aids[index].fuse(sample) for host in self.copies) > 0:
-            for start in self._starts:
-                self.copies = start.review(self.copies)
-            self._output.correct(before, self.host, self.host.aids[index].offers)
+        host, aid, before = self.host, self.host.aids[index], self.host.T_world_imu
+        if updated := aid.fuse(sample):
+            for start in self._starts if aid.weighs_headings else ():
+                start.review(host)
+            self._output.correct(before, host, aid.offers)
         return updated
 
     def _fuse_due(self) -> None:

@@ -11,6 +11,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.inertial import InertialState, integrate
@@ -95,6 +96,27 @@ class Mounted(Block):
         The first (dim, k) is by the first k physical navigation errors, or None where there is
         none. The second (dim, dim) is by the block's own physical error.
         """
+
+
+class Numbers(Mounted):
+    """Real lines, acting by addition."""
+
+    def __init__(self, values: ArrayLike) -> None:
+        self.values = np.array(values, float)
+        self.dim, self.changed = len(self.values), False
+
+    def chart(self, state: InertialState) -> tuple[None, Array]:
+        return None, np.eye(self.dim)
+
+    def correct(self, delta: Array, navigation: Correction) -> None:
+        self.values, self.changed = self.values + delta, True
+
+    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
+        return None, np.eye(self.dim)
+
+
+class WorldVectors(Numbers):
+    """Numbers that are, three by three, vectors in the filter's frame."""
 
 
 @dataclass(frozen=True)

@@ -170,15 +170,28 @@ class EqF:
             Phi, Q = Phi @ earlier.Phi, Phi @ earlier.Q @ Phi.T + Q
         self._pending = _Pending(Phi, Q, self.navigation.state)
 
-    def update(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> float | None:
+    def update(
+        self,
+        outputs: Sequence[Output],
+        weighting: Weighting | None = None,
+        spared: tuple[Array, Array] | None = None,
+    ) -> float | None:
         """Fuse independent outputs in one step.
 
         Return the squared residual, weighed by the innovation covariance, per row. Return None,
         and change nothing, if `weighting` refuses or that covariance is not positive definite.
+
+        `spared` are k rows of the error that are to stay as they are, with the directions (n, k)
+        in which they alone change. The covariance is right for that gain, as in Schmidt's filter.
         """
         if (step := self.weigh(outputs, weighting)) is None:
             return None
-        self.correct(step.delta)
+        delta = step.delta
+        if spared is not None:
+            rows, N = spared
+            delta, unused = delta - N @ delta[rows], step.root[:, rows] @ N.T
+            self.covariance += unused.T @ unused
+        self.correct(delta)
         return step.nis
 
     def weigh(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> Step | None:

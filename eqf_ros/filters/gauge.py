@@ -16,6 +16,7 @@ from eqf_ros.filters.camera.blocks import Clones
 from eqf_ros.filters.directions import Direction
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState
+from eqf_ros.filters.levels import Level
 from eqf_ros.lie import se3, so3
 
 YAW = 2  # its row of the error, in every symmetry
@@ -61,6 +62,8 @@ def gauge(eqf: EqF, pivot: Array, velocity: Array | None = None) -> Array:
     if eqf.navigation.dim >= POSITION.stop:
         N[VELOCITY, 0] = TURN @ (state.v if velocity is None else state.v - velocity)
         N[POSITION, 0], N[POSITION, 1:] = TURN @ (state.p - pivot), np.eye(3)
+    for block in eqf.mounted:
+        N[block.at.start, 3] = isinstance(block, Level)
     N[: eqf.core] = eqf.chart() @ N[: eqf.core]
     twist = np.zeros((6, 4))
     twist[:3, 0], twist[3:, 0], twist[3:, 1:] = UP, -TURN @ pivot, np.eye(3)
@@ -68,6 +71,13 @@ def gauge(eqf: EqF, pivot: Array, velocity: Array | None = None) -> Array:
         if isinstance(bank, Clones):
             N[bank.at] = np.tile(twist, (bank.dim // 6, 1))
     return N
+
+
+def tilts(eqf: EqF) -> tuple[Array, Array]:
+    """Return the rows (2,) of the tilt, and the errors (n, 2) of a tilt that moves nothing else."""
+    N = np.zeros((len(eqf.covariance), 2))
+    N[: eqf.core] = eqf.chart()[:, :2]
+    return np.arange(2), N
 
 
 def loosen(eqf: EqF, N: Array, covariance: Array) -> None:
@@ -111,6 +121,8 @@ def move(eqf: EqF, T: Array, velocity: Array | None = None, world_too: bool = Fa
     for block in eqf.mounted:
         if world_too and isinstance(block, Direction):
             block.frame = R @ block.frame
+        elif isinstance(block, Level):
+            block.values[0] += after.p[2] - before.p[2]
     M = np.eye(len(P))
     M[: eqf.core, : eqf.core] = eqf.chart() @ physical
     for bank in eqf.banks:

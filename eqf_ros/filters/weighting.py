@@ -44,13 +44,13 @@ class Inflation:
 
     def __init__(self, alpha: float, chance: float = 1.0, sizes: Sequence[int] = ()) -> None:
         self.alpha, self.chance, self.sizes = alpha, chance, sizes
+        self.round = False  # whether to widen in every direction, and not along r alone
         self.nis: list[float] = []
         self.surprised: list[bool] = []
-        self._parts: list[Array] = []
 
     def __call__(self, residual: Array, predicted: Array, noise: Array) -> Array | None:
         S, start = predicted + noise, 0
-        self.nis, self.surprised, self._parts = [], [], []
+        self.nis, self.surprised = [], []
         for size in self.sizes or [len(residual)]:
             rows = slice(start, start := start + size)
             r, part = residual[rows], S[rows, rows].copy()
@@ -59,22 +59,14 @@ class Inflation:
             onset = quantile(size, self.chance)
             self.nis.append(n / size)
             self.surprised.append(n > onset)
-            self._parts.append(part)
             if n > onset:
                 S[rows, rows] += self._widening(r, predicted[rows, rows], n, onset)
         return S
 
     def _widening(self, r: Array, predicted: Array, n: float, onset: float) -> Array:
         beta = (1 + math.sqrt(n)) ** 2 / (1 + n) if n < 1 else 2.0
-        return (1 - onset / n) * ((beta - 1) * predicted + beta * self.alpha * np.outer(r, r))
-
-    def log_likelihood(self) -> float:
-        """Return that of the last residuals, under a Student's t, so that no outlier decides."""
-        freedom = 10.0
-        return -0.5 * sum(
-            float(np.linalg.slogdet(S)[1]) + (freedom + len(S)) * math.log1p(nis * len(S) / freedom)
-            for S, nis in zip(self._parts, self.nis, strict=True)
-        )
+        along = (r @ r) * np.eye(len(r)) if self.round else np.outer(r, r)
+        return (1 - onset / n) * ((beta - 1) * predicted + beta * self.alpha * along)
 
 
 class Gate(Inflation):

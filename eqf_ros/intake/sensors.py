@@ -12,7 +12,7 @@ from eqf_ros.intake.repeats import Repeats
 from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.intake.stamps import StampOrder
 from eqf_ros.intake.units import ImuUnits
-from eqf_ros.samples import GnssFix, ImuBlock, LocalFix, MagBlock
+from eqf_ros.samples import Block, GnssFix, ImuBlock, LocalFix
 from eqf_ros.settings.rig import ImuSettings
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
@@ -48,15 +48,17 @@ class Sensors:
         self._geodesy = Geodesy(settings.gnss)
         self._undo = _undoing(settings.imu)
         self._imu_t = math.nan
+        # The other filters find their sensors' delays against the IMU, whatever its own is.
+        self._delay = settings.attitude.imu_delay * (settings.filter == "attitude")
         self._interval, self._intervals = math.nan, np.empty(0)
         self._fix_t: dict[int, float] = {}
 
-    def push(self, sample: ImuBlock | MagBlock | GnssFix) -> list[ImuBlock | MagBlock | LocalFix]:
+    def push(self, sample: Block | GnssFix) -> list[Block | LocalFix]:
         """Take one raw sample, and return the checked ones that it completes."""
         if isinstance(sample, GnssFix):
             return [self._geodesy.local(sample)] if self._is_usable(sample) else []
         if (series := series_of(sample)) is not IMU:
-            rows = series.rows(sample)
+            rows = series.valued(series.rows(sample))
             present = rows[:, 1:].any(1)
             self._tally.add(
                 f"Dropped {{n}} {series.sensor} samples of zero.", int(np.sum(~present))
@@ -81,7 +83,7 @@ class Sensors:
             block = ImuBlock(
                 block.t, *np.hsplit(np.hstack([block.gyro, block.accel]) @ self._undo, 2)
             )
-        return block
+        return ImuBlock(block.t - self._delay, block.gyro, block.accel)
 
     def _watch_pace(self, t: Array) -> None:
         before, self._imu_t = self._imu_t, t[-1]

@@ -6,14 +6,14 @@ fixes are not rows, and have readers of their own.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.samples import ImuBlock, MagBlock
+from eqf_ros.samples import ImuBlock, MagBlock, PressureBlock, RangeBlock
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,8 @@ class Logged:
     message: str
     fields: tuple[str, ...]
     scale: float = 1.0  # to SI
+    # A row counts only if these of its columns, as far as it has them, lie between two values.
+    only: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +41,16 @@ class Series:
     fields: tuple[str, ...]  # of the message, one for each array of the block
     dataflash: Logged | None = None
     ulog: Logged | None = None
+    topics: str = ""  # a pattern for its topic in a bag, if other sensors have the same type
+    may_lapse: bool = False  # whether a sample without a value is normal, and no fault
 
     def rows(self, block: Any) -> Array:
         """Return a block as rows (n, 1 + columns) that begin with the stamp."""
         return np.column_stack(list(vars(block).values()))
+
+    def valued(self, rows: Array) -> Array:
+        """Return the rows without those that normally have no value."""
+        return rows[(rows[:, 1] > 0) & (rows[:, 1] < np.inf)] if self.may_lapse else rows
 
     def joined(self, blocks: Iterable[Any]) -> Any:
         """Return blocks as one."""
@@ -58,6 +66,7 @@ class Series:
 
 
 XYZ = "{0}_x [{1}],{0}_y [{1}],{0}_z [{1}]".format
+_HEALTHY, _DOWN = {"Health": (1, 1)}, (25, 25)  # the latter in MAVLink's list of orientations
 IMU = Series(
     name="imu",
     sensor="IMU",
@@ -77,10 +86,37 @@ MAGNETOMETER = Series(
     header=XYZ("field", "T"),
     message="MagneticField",
     fields=("magnetic_field",),
-    dataflash=Logged("MAG", ("MagX", "MagY", "MagZ"), 1e-7),
+    dataflash=Logged("MAG", ("MagX", "MagY", "MagZ"), 1e-7, _HEALTHY),
     ulog=Logged("vehicle_magnetometer", tuple(f"magnetometer_ga[{i}]" for i in range(3)), 1e-4),
 )
-AIDING = [MAGNETOMETER]  # all but the IMU, which is the clock of the others
+BAROMETER = Series(
+    name="pressure",
+    sensor="barometer",
+    block=PressureBlock,
+    columns=("pressure",),
+    file="baro0/data.csv",
+    header="pressure [Pa]",
+    message="FluidPressure",
+    fields=("fluid_pressure",),
+    dataflash=Logged("BARO", ("Press",), only=_HEALTHY),
+    ulog=Logged("vehicle_air_data", ("baro_pressure_pa",)),
+    topics=r"^(?!.*(diff|water|depth))",
+)
+RANGEFINDER = Series(
+    name="range",
+    sensor="rangefinder",
+    block=RangeBlock,
+    columns=("range",),
+    file="range0/data.csv",
+    header="range [m]",
+    message="Range",
+    fields=("range",),
+    dataflash=Logged("RFND", ("Dist",), only={"Stat": (4, 4), "Orient": _DOWN}),
+    ulog=Logged("distance_sensor", ("current_distance",), only={"orientation": _DOWN}),
+    topics=r"^/range$|down|ground|bottom|height|altimeter|rangefinder|lidarlite|hrlv_ez4",
+    may_lapse=True,
+)
+AIDING = [MAGNETOMETER, BAROMETER, RANGEFINDER]  # all but the IMU, which is the clock of the others
 
 
 def series_of(block: object) -> Series:

@@ -13,12 +13,12 @@ from eqf_ros.autopilot.frames import Converter
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
-from eqf_ros.intake.series import IMU, MAGNETOMETER
+from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.nodes.autopilot_node import AutopilotNode
 from eqf_ros.nodes.base import spin
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.nodes.wire import fill
-from eqf_ros.samples import LocalFix, MagBlock
+from eqf_ros.samples import LocalFix
 
 _DEPTH = 2000
 _OTHER_CLOCK = (
@@ -56,7 +56,8 @@ class Px4Node(AutopilotNode):
         types = message_types()
         super().__init__("px4_node")
         name, self._kind = self.settings.filter, types.VehicleOdometry
-        wanted = {"imu": True, "mag": uses(name, MagBlock), "gnss": uses(name, LocalFix)}
+        wanted = {"imu": True, "gnss": uses(name, LocalFix)}
+        wanted |= {series.name: uses(name, series.block) for series in AIDING}
         names = topic_names(types)
         self._in = [
             (stream, Inbox(self, names[kind], getattr(types, kind), _DEPTH))
@@ -95,8 +96,8 @@ class Px4Node(AutopilotNode):
                 continue
             if stream == "gnss":
                 samples += [px4_topics.gnss_fix(m, bool(self.settings.gnss.delay)) for m in taken]
-            elif stream == "mag":
-                samples.append(MAGNETOMETER.of([*map(px4_topics.mag_row, taken)]))
+            elif series := next((each for each in AIDING if each.name == stream), None):
+                samples.append(series.of([px4_topics.aiding_row(stream, m) for m in taken]))
             else:
                 samples.append(IMU.of([*map(self._imu.row, taken)]))
                 self._age = 1e-9 * self.get_clock().now().nanoseconds - float(samples[-1].t[-1])

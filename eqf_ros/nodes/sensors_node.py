@@ -10,7 +10,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from sensor_msgs import msg
 
 from eqf_ros.estimation.recipes import uses
-from eqf_ros.intake.series import AIDING, IMU
+from eqf_ros.intake.series import AIDING, IMU, MAGNETOMETER
 from eqf_ros.intake.split_imu import SplitImu
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.gnss_input import GnssInput
@@ -40,7 +40,7 @@ class SensorsNode(EqfNode):
     def inboxes(self) -> dict[Inbox, bool]:
         name, inboxes = self.settings.filter, {}
         for series, inbox in self._in.items():
-            wanted = getattr(getattr(self.settings, series.sensor, None), "enabled", False)
+            wanted = series is MAGNETOMETER and self.settings.magnetometer.enabled
             inboxes[inbox] = series is IMU or (name != "auto" and wanted)
         if any(inbox.count for inbox in self._halves.values()) and not self._in[IMU].count:
             inboxes = inboxes | dict.fromkeys(self._halves.values(), True) | {self._in[IMU]: False}

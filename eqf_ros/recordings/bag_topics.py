@@ -114,7 +114,17 @@ def choose_topics(
         filter_name = "vio" if chosen["image"] or chosen["tracks"] else "auto"
     for series in AIDING:
         if uses(filter_name, series.block):
-            chosen[series.name] = choose(series.name, of_type(series.message))
+            key = f"input.{series.name}_topic"
+            present = of_type(series.message)
+            fitting = [topic for topic in present if re.search(series.topics, topic, re.IGNORECASE)]
+            named = getattr(given, f"{series.name}_topic", "")
+            # A sensor that is a mere help must not stop a run.
+            if series.topics and not named and len(fitting) != 1 and (fitting or series.may_lapse):
+                if present:
+                    listed = ", ".join(fitting or present)
+                    warnings.append(f"If one of {listed} is the {series.sensor}, name it in {key}.")
+                fitting = []
+            chosen[series.name] = choose(series.name, fitting)
     if uses(filter_name, LocalFix):
         fixes = [topic for topic in of_type("NavSatFix") if not topic.endswith("eqf/fix")]
         second = [topic for topic in fixes if topic.endswith("/gnss2/fix")]

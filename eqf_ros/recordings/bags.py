@@ -116,7 +116,11 @@ class _Contents:
             if stream == "gnss":
                 self._fixes.append(px4_topics.gnss_fix(message, bool(self._settings.gnss.delay)))
             else:
-                row = self._px4_imu.row(message) if stream == "imu" else px4_topics.mag_row(message)
+                row = (
+                    self._px4_imu.row(message)
+                    if stream == "imu"
+                    else px4_topics.aiding_row(stream, message)
+                )
                 self._rows[stream].extend(row)
         except AttributeError as error:
             raise EqfError(f"this version of px4_msgs has no field {error.name}") from None

@@ -56,7 +56,7 @@ def read(path: Path, settings: Settings) -> Recording:
         logged, number = series.dataflash, getattr(log, series.sensor, 0)
         if logged and (table := chosen(logged.message, series.sensor, number)) is not None:
             rows = flight_logs.series_rows(table["t"], table, logged, R_flu_board)
-            blocks.append(series.of(rows[table.get("Health", np.ones(len(rows))) != 0]))
+            blocks.append(series.of(rows))
             sources[series.name] = f"{logged.message} {number}"
 
     gnss: list[GnssFix] = []

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+from scipy.spatial.transform import Rotation, Slerp
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
@@ -33,9 +33,14 @@ def columns(table: Table, *names: str) -> Array:
 
 
 def series_rows(t: Array, table: Table, logged: Logged, R_flu_logged: Array) -> Array:
-    """Return the stamped rows of a series, in SI and FLU."""
+    """Return the stamped rows of a series that its sensor vouches for, in SI and FLU."""
     values = logged.scale * columns(table, *logged.fields)
-    return np.column_stack([t, values @ R_flu_logged.T if len(logged.fields) == 3 else values])
+    rows = np.column_stack([t, values @ R_flu_logged.T if len(logged.fields) == 3 else values])
+    kept, limits = np.ones(len(t), bool), columns(table, "min_distance", "max_distance")
+    for name, (least, most) in logged.only.items():
+        kept &= (table.get(name, least) >= least) & (table.get(name, most) <= most)
+    outside = (values[:, :1] <= limits[:, :1]) | (values[:, :1] >= limits[:, 1:])
+    return rows[kept & ~outside[:, 0] & (table.get("signal_quality", 1) != 0)]
 
 
 def enu(ned: Array) -> Array:
@@ -71,6 +76,16 @@ def autopilot(
     quaternion = (_R_ENU_NED * R_ned_frd * _R_FRD_FLU).as_quat()
     rows = np.column_stack([t, enu(position_ned), quaternion, enu(velocity_ned)])
     return trajectory_from_rows(rows, "the autopilot's estimate", tally)
+
+
+def joined(t: Array, motion: Array, attitude_t: Array, q: Array, tally: Tally) -> Trajectory | None:
+    """The same from positions with velocities (n, 6), and quaternions xyzw at their own times."""
+    valid = np.abs(np.linalg.norm(q, axis=1) - 1) < 0.1
+    times, first = np.unique(attitude_t[valid], return_index=True)
+    if len(times) < 2 or not (inside := (t >= times[0]) & (t <= times[-1])).any():
+        return None
+    R_ned_frd = Slerp(times, Rotation.from_quat(q[valid][first]))(t[inside])
+    return autopilot(t[inside], motion[inside, :3], R_ned_frd, motion[inside, 3:], tally)
 
 
 @contextlib.contextmanager

@@ -50,6 +50,8 @@ def series_row(series: Series, message: Any) -> list[float]:
     for name in series.fields:
         value = getattr(message, name)
         row += xyz(value) if hasattr(value, "x") else [value]
+    if getattr(message, "max_range", 0) > 0 and not message.min_range < row[1] < message.max_range:
+        row[1] = math.nan
     # Some drivers write -1 where they mean an unknown covariance, so real readings count. MAVROS
     # marks every magnetic field so.
     if series is IMU and not any(row[4:]):

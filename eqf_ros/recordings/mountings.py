@@ -12,6 +12,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.messages import xyz
+from eqf_ros.settings.navigation import RangefinderSettings
 from eqf_ros.settings.root import Settings
 
 
@@ -53,7 +54,7 @@ class FrameTree:
     ) -> dict[str, tuple[float, ...]]:
         """Return the settings that the tree gives, of those that are not set.
 
-        `frames` are the frame_id of any of `imu`, `camera`, `camera2`, `mag`, `gnss` and `gnss2`.
+        `frames` are the frame_id of `imu`, `camera`, `camera2`, `mag`, `range`, `gnss`, `gnss2`.
         """
         imu, values = frames.get("imu", ""), dict[str, Array]()
         T_imu = {sensor: self.pose(imu, frame) for sensor, frame in frames.items()}
@@ -67,6 +68,8 @@ class FrameTree:
             values["camera2.T_cam_cam2"] = T
         if (T := T_imu.get("mag")) is not None and not any(settings.magnetometer.rotation):
             values["magnetometer.rotation"] = so3.log(T[:3, :3])
+        if (T := T_imu.get("range")) is not None and settings.rangefinder == RangefinderSettings():
+            values["rangefinder.direction"], values["rangefinder.position"] = T[:3, 0], T[:3, 3]
         if (T := T_imu.get("gnss")) is not None and not settings.gnss.lever_arms:
             antennas = T, T_imu.get("gnss2")
             values["gnss.lever_arms"] = np.array([T[:3, 3] for T in antennas if T is not None])

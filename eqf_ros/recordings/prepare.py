@@ -10,12 +10,13 @@ import numpy as np
 
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
-from eqf_ros.intake.series import AIDING, series_of
+from eqf_ros.estimation.timeline import LONGEST_GAP
+from eqf_ros.intake.series import series_of
 from eqf_ros.intake.units import decide_units
 from eqf_ros.recordings.pairing import paired
 from eqf_ros.recordings.readers import open_recording
 from eqf_ros.recordings.recording import Frame, Recording
-from eqf_ros.samples import Tracks
+from eqf_ros.samples import MagBlock, Tracks
 from eqf_ros.settings.load import load_settings
 from eqf_ros.settings.rig_check import check_image_size, has_stereo, mend_rig, require_camera
 from eqf_ros.settings.root import Settings
@@ -60,10 +61,8 @@ def open_with_settings(
             recording.warnings.append("No GNSS fix has a lock, so only the attitude is estimated.")
         settings = with_values(settings, {"filter": chosen})
     settings = _with_second_camera(recording, settings)
-    for series in AIDING:  # so that a sensor which is absent is not waited for
-        absent = recording.block(series) is None and uses(settings.filter, series.block)
-        if absent and hasattr(settings, series.sensor):
-            settings = with_values(settings, {f"{series.sensor}.enabled": False})
+    if recording.mag is None and uses(settings.filter, MagBlock):  # so that it is not waited for
+        settings = with_values(settings, {"magnetometer.enabled": False})
     return recording, settings
 
 
@@ -85,6 +84,11 @@ def _with_second_camera(recording: Recording, settings: Settings) -> Settings:
 def require_sensors(recording: Recording, settings: Settings) -> None:
     """Refuse a recording that lacks what the filter needs, or whose streams do not fit together."""
     camera, name = recording.camera, settings.filter
+    if (interval := float(np.median(np.diff(recording.imu.t)))) > 0.8 * LONGEST_GAP:
+        raise EqfError(
+            f"the IMU of {recording.path} comes at only {1 / interval:.2g} Hz, which no filter can "
+            "follow. Record it at 100 Hz or more, or use the log from the autopilot's own card"
+        )
     if name == "vio" and camera is None:
         raise EqfError(f"the vio filter needs images or tracks, and {recording.path} has none")
     if name == "ins" and not recording.gnss:

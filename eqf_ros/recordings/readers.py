@@ -22,6 +22,7 @@ READERS = {
     ".bin": "dataflash",
     ".log": "dataflash",
     ".ulg": "ulog",
+    ".tlog": "tlog",
 }
 _ARCHIVES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz")
 

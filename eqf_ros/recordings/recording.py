@@ -17,7 +17,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import IMU, MAGNETOMETER, Series, series_of
 from eqf_ros.intake.stamps import in_order
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, Image, ImuBlock, MagBlock, RawSample, Tracks
+from eqf_ros.samples import Block, GnssFix, Image, ImuBlock, MagBlock, RawSample, Tracks
 from eqf_ros.tally import Tally
 
 LONGEST_BLOCK_S = 0.05
@@ -93,7 +93,11 @@ class Recording:
         blocks, self.series = self.series, []
         for block in blocks:
             kind = series_of(block)
-            if len(rows := in_order(kind.rows(block), f"{kind.sensor} samples", self._tally)):
+            if len(
+                rows := in_order(
+                    kind.valued(kind.rows(block)), f"{kind.sensor} samples", self._tally
+                )
+            ):
                 self.series.append(dataclasses.replace(kind.of(rows), t=rows[:, 0].copy()))
         stamped = [fix for fix in self.gnss if math.isfinite(fix.t)]
         self._tally.add("Dropped {n} GNSS fixes without a stamp.", len(self.gnss) - len(stamped))
@@ -114,7 +118,7 @@ class Recording:
 
     def samples(
         self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
-    ) -> Iterator[ImuBlock | MagBlock | GnssFix | Frame | Tracks]:
+    ) -> Iterator[Block | GnssFix | Frame | Tracks]:
         """Yield the samples between `start` and `end` seconds after the first IMU sample.
 
         They come as they would on a vehicle. A frame or a fix follows the first IMU sample at or
@@ -140,7 +144,7 @@ class Recording:
 
     def _interleave(
         self, at: int, stop: int, time_offset: float
-    ) -> Iterator[ImuBlock | MagBlock | GnssFix | Frame | Tracks]:
+    ) -> Iterator[Block | GnssFix | Frame | Tracks]:
         t = self.imu.t
         begin, end = t[at], t[stop - 1]
         events: Iterator[tuple[float, GnssFix | Frame | Tracks | None]] = heapq.merge(

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pyulog import ULog
-from scipy.spatial.transform import Rotation, Slerp
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
@@ -28,9 +27,21 @@ _TOPICS = [
     "vehicle_imu",
     "vehicle_gps_position",
     "sensor_gps",
+    "vehicle_gnss",
+    "sensor_gnss",
     "vehicle_attitude",
     "vehicle_local_position",
 ]
+_OLDER_NAMES = {
+    "latitude": "latitude_deg",
+    "longitude": "longitude_deg",
+    "altitude_ellipsoid": "altitude_ellipsoid_m",
+    "altitude_msl": "altitude_msl_m",
+    "speed_accuracy": "s_variance_m_s",
+    "vel_north": "vel_n_m_s",
+    "vel_east": "vel_e_m_s",
+    "vel_down": "vel_d_m_s",
+}
 _HEADER_BYTES = 16
 _INVALID = 0x7FFFFFFF  # of a relative timestamp
 _SLOWEST_IMU = 20.0  # Hz
@@ -81,13 +92,17 @@ def read(path: Path, settings: Settings) -> Recording:
             continue
         blocks.append(series.of(flight_logs.series_rows(t, table, logged, R_flu_frd)))
 
-    receivers = []
+    receivers, own = [], "sensor_gnss" if "sensor_gnss" in topics else "sensor_gps"
+    selected = next(
+        (name for name in ("vehicle_gnss", "vehicle_gps_position") if name in topics), own
+    )
     if log.gnss or log.gnss2 >= 0:
-        receivers.append(chosen("sensor_gps", "gnss", log.gnss))
+        receivers.append(chosen(selected := own, "gnss", log.gnss))
         if log.gnss2 >= 0:
-            receivers.append(chosen("sensor_gps", "gnss2", log.gnss2))
-    elif found := topics.get("vehicle_gps_position") or topics.get("sensor_gps"):
+            receivers.append(chosen(own, "gnss2", log.gnss2))
+    elif found := topics.get(selected):
         receivers.append(found[min(found)])
+    receivers = [*map(_in_older_names, receivers)]
     gnss = [fix for antenna, table in enumerate(receivers) for fix in _fixes(table, antenna)]
 
     return Recording(
@@ -101,7 +116,7 @@ def read(path: Path, settings: Settings) -> Recording:
         sources={
             "imu": "vehicle_imu" if log.imu else "sensor_combined",
             **sources,
-            "gnss": "sensor_gps" if log.gnss or log.gnss2 >= 0 else "vehicle_gps_position",
+            "gnss": selected,
         },
     )
 
@@ -168,6 +183,15 @@ def _beside_imu(table: Table, sensor: str) -> tuple[Array, Table]:
     return times / 1e6, {name: values[valid][first] for name, values in table.items()}
 
 
+def _in_older_names(table: Table) -> Table:
+    """Return a receiver's table as PX4 named it up to 1.18. VehicleGnss nests a SensorGnss."""
+    flat = {name.removeprefix("receiver."): values for name, values in table.items()}
+    flat = {_OLDER_NAMES.get(name, name): values for name, values in flat.items()}
+    if "receiver.latitude" in table:  # its stamp is already that of the measurement
+        flat |= {"t": _sample_times(table), "undelayed": table["t"]}
+    return flat
+
+
 def _fixes(table: Table, antenna: int) -> list[GnssFix]:
     if "latitude_deg" in table:
         place = columns(
@@ -188,9 +212,13 @@ def _calibration(parameters: dict[str, float], gps: Table, number: int) -> dict[
     def offset(prefix: str) -> Array:
         return np.array([parameters.get(prefix + axis, 0.0) for axis in "XYZ"])
 
-    antenna = offset("EKF2_GPS_POS_") + offset(f"SENS_GPS{number}_OFF")
+    antenna = (
+        offset("EKF2_GPS_POS_") + offset(f"SENS_GPS{number}_OFF") + offset(f"SENS_GNSS{number}_OFF")
+    )
     arm = np.clip(FLU_FROM_FRD * (antenna - offset("EKF2_IMU_POS_")), -100, 100)
-    delay = parameters.get("EKF2_GPS_DELAY", parameters.get(f"SENS_GPS{number}_DELAY", 110.0))
+    names = "EKF2_GPS_DELAY", f"SENS_GPS{number}_DELAY", f"SENS_GNSS{number}_DELAY"
+    delay = next((parameters[name] for name in names if name in parameters), 110.0)
+    delay *= "undelayed" not in gps
     values = {
         "gnss.delay": min(max(delay / 1000, 0.0), 1.0),
         "gnss.lever_arms": tuple(arm.tolist()),
@@ -206,13 +234,5 @@ def _autopilot(topics: Topics, tally: Tally) -> Trajectory | None:
         next(iter(topics[name].values())) for name in ("vehicle_attitude", "vehicle_local_position")
     )
     q = columns(attitude, "q[1]", "q[2]", "q[3]", "q[0]")
-    valid = np.abs(np.linalg.norm(q, axis=1) - 1) < 0.1
-    times, first = np.unique(attitude["t"][valid], return_index=True)
-    if len(times) < 2:
-        return None
-    inside = (local["t"] >= times[0]) & (local["t"] <= times[-1])
-    if not inside.any():
-        return None
-    t, motion = local["t"][inside], columns(local, "x", "y", "z", "vx", "vy", "vz")[inside]
-    R_ned_frd = Slerp(times, Rotation.from_quat(q[valid][first]))(t)
-    return flight_logs.autopilot(t, motion[:, :3], R_ned_frd, motion[:, 3:], tally)
+    motion = columns(local, "x", "y", "z", "vx", "vy", "vz")
+    return flight_logs.joined(local["t"], motion, attitude["t"], q, tally)

@@ -39,3 +39,7 @@ class InputSettings:
     truth_topic: str = setting(
         "", "The topic of the true pose in a bag. Empty: one whose name says that it is truth."
     )
+    pressure_topic: str = _topic("the barometer")
+    range_topic: str = setting(
+        "", "The topic of the rangefinder in a bag. Empty: one whose name says that it looks down."
+    )

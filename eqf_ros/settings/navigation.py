@@ -1,4 +1,4 @@
-"""The settings of the GNSS, magnetometer and attitude filters, and of flight logs."""
+"""The settings of every aid but the camera, of the filters without one, and of flight logs."""
 
 from dataclasses import dataclass
 
@@ -42,6 +42,9 @@ class GnssSettings:
     velocity_sigma: float = setting(
         0.3, "Noise of a velocity that states none, m/s.", low=1e-3, high=100
     )
+    error_time: float = setting(
+        60.0, "How long a fix's error lasts, s. 0: each is independent.", low=0, high=1e5
+    )
 
     def lever_arm(self, antenna: int) -> Floats:
         """Return the configured x, y, z of an antenna."""
@@ -81,6 +84,30 @@ class MagnetometerSettings:
 
 
 @dataclass(frozen=True)
+class BarometerSettings:
+    """The barometer."""
+
+    enabled: bool = setting(True, "Use the barometer where there is one.")
+    noise: float = setting(0.2, "Its error in calm air, m. Gusts are measured.", low=1e-3, high=100)
+    drift: float = setting(0.02, "The walk of its offset, m/√s.", low=0, high=10)
+
+
+@dataclass(frozen=True)
+class RangefinderSettings:
+    """A rangefinder that looks down."""
+
+    enabled: bool = setting(True, "Use the rangefinder where there is one.")
+    direction: Floats = setting(
+        (0.0, 0.0, -1.0), "Of its beam, in the IMU frame.", lengths=(3,), low=-1, high=1
+    )
+    position: Floats = setting(
+        (0.0, 0.0, 0.0), "Its place in the IMU frame, m.", lengths=(3,), low=-100, high=100
+    )
+    least: float = setting(0.02, "Readings up to this are out of range, m.", low=0, high=1e4)
+    most: float = setting(300.0, "Readings from this on are out of range, m.", low=0, high=1e4)
+
+
+@dataclass(frozen=True)
 class InsSettings:
     """The filter for GNSS and magnetometer."""
 
@@ -111,6 +138,13 @@ class AttitudeSettings:
         "Estimate the magnetometer's rotation, as `ins` does. Without GNSS to check it, that takes "
         "turns about all axes in an undisturbed field.",
     )
+    imu_delay: float = setting(
+        0.0025,
+        "How long before its stamp the IMU measured, s. The default is that of a usual low-pass "
+        "filter. In fast rotation it decides the error.",
+        low=0,
+        high=0.1,
+    )
 
 
 @dataclass(frozen=True)
@@ -121,3 +155,5 @@ class LogSettings:
     magnetometer: int = setting(0, "The magnetometer's instance.", low=0, high=15)
     gnss: int = setting(0, "The GNSS receiver's instance.", low=0, high=15)
     gnss2: int = setting(-1, "The instance of a second receiver. -1: none.", low=-1, high=15)
+    barometer: int = setting(0, "The barometer's instance.", low=0, high=15)
+    rangefinder: int = setting(0, "The rangefinder's instance.", low=0, high=15)

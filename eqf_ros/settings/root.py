@@ -6,10 +6,12 @@ from eqf_ros.settings.autopilot import AutopilotSettings
 from eqf_ros.settings.inputs import InputSettings
 from eqf_ros.settings.navigation import (
     AttitudeSettings,
+    BarometerSettings,
     GnssSettings,
     InsSettings,
     LogSettings,
     MagnetometerSettings,
+    RangefinderSettings,
 )
 from eqf_ros.settings.outputs import OutputSettings
 from eqf_ros.settings.rig import CameraSettings, ImuSettings, SecondCameraSettings
@@ -42,3 +44,5 @@ class Settings:
     output: OutputSettings = field(default_factory=OutputSettings)
     autopilot: AutopilotSettings = field(default_factory=AutopilotSettings)
     camera2: SecondCameraSettings = field(default_factory=SecondCameraSettings)
+    barometer: BarometerSettings = field(default_factory=BarometerSettings)
+    rangefinder: RangefinderSettings = field(default_factory=RangefinderSettings)

@@ -16,9 +16,11 @@ from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import Trajectory
-from eqf_ros.samples import GnssFix, ImuBlock, MagBlock
+from eqf_ros.samples import GnssFix, ImuBlock, MagBlock, PressureBlock, RangeBlock
 from eqf_ros.settings.rig import CameraSettings, ImuSettings, LensSettings, SecondCameraSettings
 from eqf_ros.settings.schema import entries
+from eqf_ros.simulation import heights
+from eqf_ros.simulation.heights import Ground
 from eqf_ros.simulation.imu import imu_errors
 from eqf_ros.simulation.paths import ROOM, Path, Triple
 from eqf_ros.simulation.room import Room
@@ -34,8 +36,12 @@ FORWARD_CAMERA = CameraSettings(
     distortion=(-0.28, 0.07, 0.0, 0.0),
     T_imu_cam=(0, 0, 1, 0.08, -1, 0, 0, 0.02, 0, -1, 0, -0.03, 0, 0, 0, 1),
 )
+DOWNWARD_CAMERA = replace(
+    FORWARD_CAMERA, T_imu_cam=(0, -1, 0, 0.05, -1, 0, 0, 0, 0, 0, -1, -0.05, 0, 0, 0, 1)
+)
 _CENTRE = np.array([0.0, 0.0, -6.389e6])  # of the Earth's curvature towards the east of DATUM
 _STEP = 2e-3  # s, of the numerical derivatives
+_GNSS_TIME = 60.0  # s
 _MAGNETOMETER_NOISE = 0.5e-6  # T
 
 
@@ -74,6 +80,11 @@ class Flight:
     lever_arms: tuple[Triple, ...] = ((0.0, 0.0, 0.0),)  # m
     mag_rate: float = 0.0
     mag_rotation: Triple = (0.0, 0.0, 0.0)  # roll, pitch and yaw in degrees
+    gnss_wander: float = 0.0  # m of an error that lasts a minute; the fixes state the sum of both
+    baro_rate: float = 0.0
+    suction: float = 0.0  # share of the dynamic pressure that the barometer lacks
+    range_rate: float = 0.0
+    ground: Ground | None = None  # what the rangefinder meets, and where the tracks then lie
 
     @property
     def R_imu_mag(self) -> Array:
@@ -86,10 +97,15 @@ class Flight:
         R, position, _ = self._pose(t)
         truth = Trajectory(self.epoch + t, position, so3.quaternion_xyzw(R), self._velocity(t))
         readings = self.ideal_imu() + self.errors()[1]
+        series = (
+            (self.mag_rate, self._magnetometer),
+            (self.baro_rate, self._barometer),
+            (self.range_rate, self._rangefinder),
+        )
         return Recording(
             pathlib.Path("simulated flight"),
             ImuBlock(truth.t, readings[:, :3], readings[:, 3:]),
-            [self._magnetometer()] if self.mag_rate else [],
+            [make() for rate, make in series if rate],
             list(self._fixes()) if self.gnss_rate else [],
             self._camera_stream() if self.camera_rate else None,
             self.calibration(),
@@ -139,10 +155,25 @@ class Flight:
         ideal = np.einsum("nji,nj->ni", R @ self.R_imu_mag, level @ FIELD)
         return MagBlock(self.epoch + t, self._rng(1).normal(ideal, _MAGNETOMETER_NOISE))
 
+    def _barometer(self) -> PressureBlock:
+        t = self._times(self.baro_rate)
+        head = (self._velocity(t) ** 2).sum(1) / (2 * self.imu.gravity)
+        height = DATUM[2] + self.path(t)[1][:, 2] + self.suction * head
+        return PressureBlock(self.epoch + t, heights.pressures(t, height, self._rng(4)))
+
+    def _rangefinder(self) -> RangeBlock:
+        t, ground = self._times(self.range_rate), self.ground or Ground()
+        R, p, _ = self._pose(t)
+        return RangeBlock(self.epoch + t, heights.ranges(ground, p, -R[:, :, 2], self._rng(5)))
+
     def _fixes(self) -> Iterator[GnssFix]:
         t, rng = self._times(self.gnss_rate), self._rng(2)
         (R, p, _), sigma = self._pose(t), np.array(self.velocity_sigma)
-        covariance, stamps = self.gnss_sigma**2 * np.eye(3), self.epoch + t + self.gnss_delay
+        covariance, stamps = (
+            (self.gnss_sigma**2 + self.gnss_wander**2) * np.eye(3),
+            self.epoch + t + self.gnss_delay,
+        )
+        p = p + self.gnss_wander * heights.wander(t, _GNSS_TIME, 3, self._rng(6))
         for antenna, arm in enumerate(self.lever_arms):
             positions = rng.normal(p + R @ arm, self.gnss_sigma)
             for stamp, position, v in zip(stamps, positions, self._velocity(t, arm), strict=True):
@@ -159,7 +190,9 @@ class Flight:
         if self.camera2:
             second = Camera.from_settings(self.camera2), np.reshape(self.camera2.T_cam_cam2, (4, 4))
         if not self.images:
-            scene = Scene(camera, self.features, self.scenery, self.clutter, self._rng(3), second)
+            scene = Scene(
+                camera, self.features, self.scenery, self.clutter, self._rng(3), second, self.ground
+            )
             frames = zip(stamps.tolist(), np.swapaxes(poses, 0, 1), strict=True)
             dt, noise = 1 / self.camera_rate, self.pixel_noise
             return CameraStream.of_tracks([scene.tracks(t, dt, T, noise) for t, T in frames])

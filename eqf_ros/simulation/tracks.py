@@ -9,6 +9,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.lie import se3
 from eqf_ros.samples import Tracks
+from eqf_ros.simulation.heights import Ground
 from eqf_ros.vision.camera import Camera
 
 _TRACK_LIFE = 3.0  # s on average, if the point stays in view
@@ -37,9 +38,10 @@ class Scene:
         clutter: Clutter,
         rng: np.random.Generator,
         second: tuple[Camera, Array] | None = None,
+        ground: Ground | None = None,
     ) -> None:
-        """A `second` camera comes with its pose T_cam_cam2."""
-        self._second = second
+        """A `second` camera comes with its pose T_cam_cam2. Points lie on a `ground` in view."""
+        self._second, self._ground = second, ground
         self._camera, self._reach, self._rng = camera, reach, rng
         self._points, self._ids = np.zeros((count, 3)), np.zeros(count, np.int64)
         self._lost = np.ones(count, bool)
@@ -64,6 +66,11 @@ class Scene:
         lost &= ~self._stuck | (self._ids == 0)
         rays = camera.bearings(rng.random((lost.sum(), 2)) * (camera.width, camera.height))
         reach = rng.uniform(*self._reach, (len(rays), 1)) / (1 + self._walking[lost, None])
+        if self._ground:
+            met = self._ground.distances(eye, rays @ R.T)[:, None]
+            reach = np.where(
+                np.isfinite(met), met * (1 - self._ground.rough * rng.random(met.shape)), reach
+            )
         points[lost], self._slid[lost] = eye + reach * rays @ R.T, 0.0
         self._ids[lost] = self._ids.max() + 1 + np.arange(len(rays))
 

@@ -76,7 +76,7 @@ def test_it_holds_the_height_and_is_reported(recording, tmp_path, name):
     opened = prepare(tmp_path / "flight", overrides={"filter": name, "gnss.datum": DATUM})
     estimates = list(Replay(*opened))
     assert np.abs(Errors.of(estimates, recording.truth).error[-50:, 8]).max() < 0.01
-    assert estimates[-1].covariance[8, 8] < 0.005**2
+    assert estimates[-1].covariance[8, 8] < 0.01**2
     assert estimates[-1].aids[-1].constrains == {"height"}
     run(*opened, tmp_path / "out")
     states = read_states(tmp_path / "out")

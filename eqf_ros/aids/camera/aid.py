@@ -40,7 +40,7 @@ class CameraAid(Aid):
     offers = frozenset({"tilt", "velocity"})
     feed_type = Frames
     silence = "no feature tells of the translation"
-    in_every_copy = False
+    bears_search = False
 
     def admits(self, view: View) -> bool:
         """Join a running filter as soon as a linearisation allows it."""
@@ -87,7 +87,7 @@ class CameraAid(Aid):
             self._at_rest = bool(still) and self._rest(tracks.t, still)
             rig, imu, reach = self.msceqf.rig, self.host.imu, self.msceqf.rig.reach()
             motion = rig.motion(imu.between(t, t - reach), imu.between(t, min(t + reach, imu.end)))
-            verdict = self.msceqf.update(tracks, motion, self._at_rest)
+            verdict = self.msceqf.update(tracks, motion, self._at_rest, self._spot())
             age = t - self._hover_t + 1
             turning = _UNSEEN_TILT * np.array([np.log(age), 1 / age]) if age < np.inf else 0.0
             self.msceqf.scale.hide(self.msceqf.distance, self._unseen / rig.camera.focal + turning)
@@ -178,6 +178,13 @@ class CameraAid(Aid):
             "accel_noise": (self.eqf.navigation.densities[3], "m/s^2/sqrt(Hz)"),
             "at_rest": (float(self._at_rest), "1"),
         }
+
+    def _spot(self) -> Array | None:
+        """Return where a rangefinder last met the ground, in the IMU frame as it is now."""
+        if (seen := self.host.context.ground(self.host.t)) is None:
+            return None
+        state, age = self.eqf.navigation.state, self.host.t - seen[0]
+        return so3.exp(-age * (self.host.gyro - state.bias[:3])) @ seen[1] - age * state.v @ state.R
 
     def _rest(self, t: float, still: float) -> bool:
         """Make a zero-velocity update, unless the IMU has lately felt the vehicle move."""

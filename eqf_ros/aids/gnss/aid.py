@@ -11,6 +11,7 @@ from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.gnss.alignment import Alignment
 from eqf_ros.aids.gnss.dispute import Dispute
 from eqf_ros.aids.gnss.feed import Fixes
+from eqf_ros.aids.gnss.lasting import LastingError
 from eqf_ros.aids.gnss.steadiness import Steadiness
 from eqf_ros.aids.host import GUIDE_PATIENCE, Host
 from eqf_ros.aids.status import AXES, Axes, Calibrated, Health, Innovation, State
@@ -30,6 +31,8 @@ _SILENCE = 1.0  # s beyond two intervals
 _BLUR = 0.1  # s to each side, over which the acceleration is averaged
 _NEGLIGIBLE = 0.1  # m; so near the estimate, C* is C⁰
 _CREEP = 0.1  # 1/s: the share of a lasting residual's square that the position's variance gains
+# Without RTK a height wanders by metres, whatever is stated. Another sensor of it gets to say so.
+_CODE_HEIGHT, _MODEST = 2.0, 6.0  # m, and at most so many times the stated sigma
 _PARTS = (("gnss_position", "m"), ("gnss_velocity", "m/s"))
 
 
@@ -49,6 +52,7 @@ class GnssAid(Aid):
         super().__init__(host, feed)
         self._settings, self._judge = host.settings.gnss, host.context.judge
         self.lever_arms: dict[int, LeverArm] = {}
+        self._lasting: dict[int, LastingError] = {}
         self._delay: Delay | None = None  # beyond the configured one
         self.dispute, self._steadiness = Dispute(self._judge.alpha), Steadiness(host.eqf)
         self._alignment: Alignment | None = None
@@ -59,21 +63,24 @@ class GnssAid(Aid):
 
     def fuse(self, fix: LocalFix) -> bool:
         host, arm = self.host, self._lever_arm(fix.antenna)
+        if self._settings.error_time:
+            self._age(fix)
         if self._alignment is None and host.guided and host.yaw_sigma > gauge.UNKNOWN_YAW:
             self._alignment = Alignment()
         if self._alignment is not None:
             self._unused_t = fix.t
-            if self._alignment.add(host, fix, arm):
+            if self._alignment.add(host, fix, arm, self._lasting.get(fix.antenna)):
                 self._alignment, self.used_t = None, fix.t
             return self._alignment is None
         host.anchor()
-        if host.guided:
+        if exempt := host.guided or host.searching:
             self._steadiness.forget()
-        blind_to = None if host.guided else self._steadiness.protect(host.t, host.pivot)
+        blind_to = None if exempt else self._steadiness.protect(host.t, host.pivot)
         self._blind = blind_to is not None and len(self.lever_arms) == 1
         T, state = host.T_world_filter, self.eqf.navigation.state
         expected = np.array([se3.apply(T, state.p), T[:3, :3] @ state.v])
-        self._update(geodesy.moved(fix, se3.inverse(T), expected), blind_to)
+        fix = geodesy.moved(fix, se3.inverse(T), expected)
+        self._update(_rounded(fix) if host.searching else fix, blind_to)
         return True
 
     def follow(self, imu: ImuBlock, before: InertialState) -> None:
@@ -83,12 +90,15 @@ class GnssAid(Aid):
         self.host.telling_t = self.host.t if baseline else self._steadiness.manoeuvred_t
 
     def imu_noise(self) -> Array | None:
-        return self.dispute.strain(self.host.t)
+        # In a search, surprises are the heading's to explain.
+        return None if self.host.searching else self.dispute.strain(self.host.t)
 
     def locate(self, geodetic: Array, R_filter_local: Array, R_new_old: Array) -> None:
         self._steadiness.forget()
 
     def turned(self) -> None:
+        if self.host.searching and self.dispute.shift is None:  # the heading was to blame
+            self.dispute = Dispute(self._judge.alpha)
         self._steadiness.forget()
         if self._alignment is not None:
             self._alignment.forget()  # the frame has turned under the path so far
@@ -109,6 +119,8 @@ class GnssAid(Aid):
                 return Health(State.DEGRADED, "the heading is uncertain until the vehicle moves")
         if self.dispute.runaway:
             return Health(State.LOST, "the estimate ran away from the GNSS fixes", self.offers)
+        if host.circle and host.searching and host.circle.first_sigma > gauge.UNKNOWN_YAW:
+            return Health(State.DEGRADED, "the heading is uncertain until the vehicle accelerates")
         if self.dispute.doubtful and self.in_use:
             return Health(State.DEGRADED, "the GNSS fixes disagree with the estimate")
         return None
@@ -123,10 +135,24 @@ class GnssAid(Aid):
                 self._delay = self.eqf.add(Delay(0.0), np.array([self._settings.delay_sigma]))
         return self.lever_arms[antenna]
 
+    def _age(self, fix: LocalFix) -> None:
+        """Bring an antenna's lasting error up to a fix."""
+        if fix.antenna not in self._lasting:
+            self._lasting[fix.antenna] = LastingError(self.eqf, self._settings.error_time)
+        share, count = self.feed.scatter[fix.antenna].lasting, self.feed.averaged[fix.antenna]
+        position = count * fix.covariance.diagonal()
+        position[:2] = position[:2].mean()  # as for `_rounded`
+        if any(aid.offers == {"height"} and aid.in_use for aid in self.host.aids):
+            position[2] = max(position[2], min(_MODEST**2 * position[2], _CODE_HEIGHT**2))
+        velocity = count * fix.velocity_sigma**2
+        self._lasting[fix.antenna].age(fix.t, share * position, share * velocity)
+
     def _update(self, fix: LocalFix, blind_to: Array | None) -> None:
         """`blind_to` (n,) is a turn about the vertical of which the fix is to tell nothing."""
         eqf, t, imu = self.eqf, self.host.t, self.host.imu
         span = min(max(fix.t - self.used_t, 0.0), 2.0)
+        if self.host.circle and self.host.searching:
+            self.host.circle.loosen(span)
         if self.dispute.shift is not None:
             fix = replace(fix, position=fix.position - self.dispute.shift)
         then = fix.t - (0.0 if self._delay is None else self._delay.seconds)
@@ -138,10 +164,10 @@ class GnssAid(Aid):
                 output.C[:, gauge.YAW] -= output.C @ blind_to[output.columns]
         fused = outputs + constraints(eqf.navigation)
         weighting = self._judge.weighting([len(output.residual) for output in fused])
+        if (circle := self.host.circle) and circle.is_open:
+            weighting.round = True
+            weighting.chance *= not all(map(circle.explains, outputs))
         eqf.update(fused, weighting)
-        if self.host.searching:
-            # Halved, for the errors of successive fixes are not independent.
-            self.host.log_likelihood += 0.5 * weighting.log_likelihood()
 
         for (name, unit), output, nis in zip(_PARTS, outputs, weighting.nis, strict=False):
             size = math.sqrt(output.residual @ output.residual)
@@ -170,12 +196,18 @@ class GnssAid(Aid):
         acceleration = state.R @ (force - state.bias[3:]) - navigation.gravity * gauge.UP
         position, velocity = fix.position, fix.velocity
         outputs = [position_output(navigation, position, fix.covariance, arm, 0.0)]
-        if star := self._share(outputs[0]) if use_star else 0.0:
+        circle = self.host.circle if self.host.searching else None
+        if star := self._share(outputs[0]) if use_star and not circle else 0.0:
             outputs = [position_output(navigation, position, fix.covariance, arm, star)]
         if not np.isnan(velocity).all():
             noise = np.diag(fix.velocity_sigma**2)
             outputs.append(velocity_output(navigation, velocity, noise, gyro, arm, star))
-        if self._delay is None:
+        for part, measured in enumerate((position, velocity)[: len(outputs)]):
+            if (lasting := self._lasting.get(fix.antenna)) is not None:
+                outputs[part] = lasting.extended(outputs[part], part, measured)
+            if circle:
+                outputs[part] = circle.extended(outputs[part], measured)
+        if self._delay is None or circle:
             return outputs
         # Motion that is mere jitter of the estimate would seem to tell the delay.
         rates = [_beyond(state.v, 0.3)[~np.isnan(position)]]
@@ -212,6 +244,13 @@ class GnssAid(Aid):
         if dispute.position(fix.t, fix.antenna, span, residual, nis, alone):
             N = gauge.gauge(eqf, self.host.pivot)[:, 1:]
             gauge.loosen(eqf, N, _CREEP * span * np.outer(residual, residual))
+
+
+def _rounded(fix: LocalFix) -> LocalFix:
+    """Return a fix whose noise is the same for every heading. Any other would favour one."""
+    variance, sigma = fix.covariance.diagonal().copy(), fix.velocity_sigma.copy()
+    variance[:2], sigma[:2] = variance[:2].max(), sigma[:2].max()
+    return replace(fix, covariance=np.diag(variance), velocity_sigma=sigma)
 
 
 def _beyond(vector: Array, jitter: float) -> Array:

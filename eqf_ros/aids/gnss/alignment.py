@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eqf_ros.aids.gnss.lasting import LastingError
 from eqf_ros.aids.host import Host
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
@@ -50,7 +51,7 @@ class Alignment:
         """Begin the path anew."""
         self._pairs.clear()
 
-    def add(self, host: Host, fix: LocalFix, arm: LeverArm) -> bool:
+    def add(self, host: Host, fix: LocalFix, arm: LeverArm, lasting: LastingError | None) -> bool:
         """Take a fix from no later than the host's time. Return whether it is now aligned."""
         if self._pairs and fix.antenna != self._antenna and fix.t - self._pairs[-1].t < 3.0:
             return False
@@ -75,7 +76,7 @@ class Alignment:
             if not (yaw_known or fit.sharp):
                 return False
             if fit.misfit.max() < _OUTLIER:
-                _align(host, fix, arm, fit, [pairs[i] for i in kept], yaw_known)
+                _align(host, fix, arm, fit, [pairs[i] for i in kept], yaw_known, lasting)
                 return True
             kept = np.delete(kept, fit.misfit.argmax())
         return False
@@ -124,7 +125,13 @@ class _Fit:
 
 
 def _align(
-    host: Host, fix: LocalFix, arm: LeverArm, fit: _Fit, pairs: list[_Pair], yaw_known: bool
+    host: Host,
+    fix: LocalFix,
+    arm: LeverArm,
+    fit: _Fit,
+    pairs: list[_Pair],
+    yaw_known: bool,
+    lasting: LastingError | None,
 ) -> None:
     """Move the filter onto the fixes, and give its heading and its antenna the fit's covariance."""
     eqf, state, T = host.eqf, host.eqf.navigation.state, fit.T_world_local
@@ -143,6 +150,8 @@ def _align(
     gauge.move(eqf, gauge.turn_and_shift(fit.yaw, antenna, origin))
     N, H = gauge.gauge(eqf, origin), np.zeros((4, len(eqf.covariance)))
     output = position_output(eqf.navigation, origin, np.eye(3), arm)
+    if lasting is not None:  # no number of fixes averages that out
+        output = lasting.extended(output, 0, origin)
     H[0, gauge.YAW], H[1:, output.columns] = 1.0, -output.C
     sought = slice(1 if yaw_known else 0, 4)
     gauge.redefine(eqf, N[:, sought], H[sought], covariance[sought, sought])

@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import bisect
 import dataclasses
+from collections import defaultdict
 
 import numpy as np
 
 from eqf_ros.aids.feed import MOST_WAITING, Feed
+from eqf_ros.aids.gnss.lasting import Scatter
 from eqf_ros.aids.gravity import LEVELLING
 from eqf_ros.intake import geodesy
 from eqf_ros.samples import LocalFix
 
 _SHORTEST = 0.17  # s of fixes that are averaged into one
 _LATEST = 2.0  # s by which a fix may come late
+_FEW = 10  # fixes
+_OTHER_CLOCK = (
+    "The GNSS fixes are stamped on another clock than the IMU, {:+.0f} s from it, and cannot be "
+    "used. Stamp both with one clock."
+)
 _BENDING = 5.0, 10.0  # m/s² and m/s³ by which position and velocity may leave a straight line
 
 
@@ -31,17 +38,27 @@ class Fixes(Feed):
         self._fixes: list[LocalFix] = []
         self._groups: dict[int, list[LocalFix]] = {}  # by antenna
         self._previous: dict[int, float] = {}
+        self.scatter: dict[int, Scatter] = defaultdict(Scatter)
+        self.averaged: dict[int, int] = {}  # how many fixes of each antenna last became one
+        self._late = 0  # fixes in a row
 
     def push(self, fix: LocalFix) -> None:
         context, imu = self.context, self.context.imu
         if context.datum is None:
             context.datum = fix.datum
         fix = geodesy.in_datum(fix, context.datum)  # a source that restarts must not move the world
-        ahead = len(imu) and fix.t > imu.end + _LATEST
-        self.complaint = "the GNSS stamps are ahead of the IMU's" if ahead else ""
-        if fix.t - context.settings.gnss.delay < imu.end - _LATEST:
+        lead = fix.t - context.settings.gnss.delay - imu.end if len(imu) else 0.0
+        self._late = (self._late + 1) * (lead < -_LATEST)
+        self.complaint = self.warning = ""
+        if lead > _LATEST or self._late > _FEW:
+            self.complaint = f"the GNSS stamps are {'ahead of' if lead > 0 else 'behind'} the IMU's"
+        if self.complaint and (self._late or len(self._fixes) > _FEW):
+            self.warning = _OTHER_CLOCK.format(lead)
+        if self._late:
             context.tally.add("Dropped {n} GNSS fixes that came too late to be used.")
             return
+        if context.settings.gnss.error_time:
+            self.scatter[fix.antenna].push(fix)
         interval = fix.t - self._previous.get(fix.antenna, -np.inf)
         self._previous[fix.antenna] = fix.t
         group = self._groups.pop(fix.antenna, [])
@@ -73,6 +90,7 @@ class Fixes(Feed):
 
     def _insert(self, group: list[LocalFix]) -> None:
         fix = group[0] if len(group) == 1 else _mean(group)
+        self.averaged[fix.antenna] = len(group)
         fix = dataclasses.replace(fix, t=fix.t - self.context.settings.gnss.delay)
         bisect.insort(self._fixes, fix, key=lambda fix: fix.t)
 

@@ -66,18 +66,18 @@ class InMotion(Start):
             return None if len(tracks.ids) else Health(State.WAITING, _TOO_FEW)
         self._next_try = tracks.t + _RETRY * (0.5 if span < 1 else 1 if span < _WINDOW - 1 else 2)
         try:
-            return self._fit(span, paired)
+            return self._fit(span)
         except np.linalg.LinAlgError:
             return Health(State.WAITING, "the tracks and the IMU do not give a start")
 
-    def _fit(self, span: float, paired: bool) -> Beginning | Health | None:
+    def _fit(self, span: float) -> Beginning | Health | None:
         imu, noise = self.context.imu, self.context.noise.densities
-        window = Window(self._frames, imu.between, noise, self.settings)
+        window = Window(self._frames, imu.between, noise, self.settings, self.context.ground)
         if window.seen.sum(0).min() < _FEWEST_PER_FRAME:
             while self._frames[-1].t - self._frames[0].t > _FIRST_TRY - _RETRY:
                 self._frames.popleft()
             return Health(State.WAITING, _TOO_FEW)
-        if paired and (state := window.ranged()):
+        if state := window.ranged():
             solution = window.refine(state.bias[:3], self.settings.camera.time_offset, state)
             sure = solution.covariance[0, 0] + solution.covariance[1, 1] < _LARGEST_TILT**2
             if sure and _is_good(solution, 0.1, _SLOW_SIGMA) and not self._slides(solution):

@@ -49,13 +49,11 @@ class Start:
         """Return the first state, or why there is none, or None if there is nothing new to say."""
         return None
 
-    def prepare(self, copies: list[Host], aid: Aid) -> list[Host]:
-        """Return the copies of the running filter in which `aid` is to fuse its next sample."""
-        return copies
+    def prepare(self, host: Host, aid: Aid) -> None:
+        """Make the running filter ready for the sample that `aid` has admitted."""
 
-    def review(self, copies: list[Host]) -> list[Host]:
-        """Return those that are to go on after an update, the likeliest first."""
-        return copies
+    def review(self, host: Host) -> None:
+        """Learn that an aid which weighs headings has updated it."""
 
 
 def free_prior(settings: Settings, tilt: float, velocity: float, gyro_bias: float) -> Array:

@@ -24,11 +24,17 @@ from eqf_ros.simulation.flight import FIELD, Flight
 from eqf_ros.simulation.paths import Lissajous
 
 RUNS = 100
+_EQF, _IEKF = (TangentAttitude, SensorRotation), (ImperfectAttitude, DirectSensorRotation)
+# With each: whether it has the curvature correction, which chapter 4's baseline has not, and by how
+# much its first sigmas exceed the true ones. The chapter says only that they are large enough.
 _FILTERS = {
-    "EqF": (TangentAttitude, SensorRotation),
-    "Imperfect-IEKF": (ImperfectAttitude, DirectSensorRotation),
+    "EqF": (*_EQF, True, 1.0),
+    "Imperfect-IEKF": (*_IEKF, True, 1.0),
+    "Imperfect-IEKF of chapter 4": (*_IEKF, False, 1.0),
+    "EqF, wide prior": (*_EQF, True, 4.0),
+    "Imperfect-IEKF of chapter 4, wide prior": (*_IEKF, False, 4.0),
 }
-_PUBLISHED = {"EqF": (3.53, 1.39), "Imperfect-IEKF": (4.95, 1.40)}
+_PUBLISHED = {TangentAttitude: (3.53, 1.39), ImperfectAttitude: (4.95, 1.40)}
 _GYRO = ImuSettings(gyroscope_noise_density=8.73e-4, gyroscope_random_walk=1.75e-5)
 _MAGNETOMETER_SIGMA, _BASELINE_SIGMA = 0.2, 0.1  # of one sample, at 100 and 20 Hz
 _ATTITUDE_SIGMA = np.radians(10)
@@ -56,12 +62,11 @@ def trial(seed: int, source: str) -> Case:
     start = InertialState(first, np.zeros(3), np.zeros(3), np.zeros(6))
 
     figures: Case = {"t": imu.t[10::10]}
-    for name, (symmetry, block) in _FILTERS.items():
+    for name, (symmetry, block, curvature, wider) in _FILTERS.items():
         navigation = symmetry(start, densities(_GYRO), _GYRO.gravity)
-        eqf = EqF(
-            navigation, np.diag(np.repeat([_ATTITUDE_SIGMA, _BIAS_SIGMA], 3) ** 2), curvature=True
-        )
-        rotation, errors = eqf.add(block(np.eye(3)), np.full(3, _ROTATION_SIGMA)), []
+        prior = np.diag((wider * np.repeat([_ATTITUDE_SIGMA, _BIAS_SIGMA], 3)) ** 2)
+        eqf = EqF(navigation, prior, curvature)
+        rotation, errors = eqf.add(block(np.eye(3)), np.full(3, wider * _ROTATION_SIGMA)), []
         for i in range(2, len(imu.t), 2):
             eqf.propagate(ImuBlock(*(x[i - 2 : i + 1] for x in (imu.t, imu.gyro, imu.accel))))
             # Each matrix is taken on the side that has no noise, which is the dissertation's C⁰.
@@ -87,11 +92,11 @@ def trial(seed: int, source: str) -> Case:
 def summarise(results: list[Case]) -> tuple[Table, Figure]:
     figure, axes = panels(1, 3, 3.0)
     labels, rows = ("attitude [deg]", "calibration [deg]", "gyro bias [rad/s]"), []
-    for name in _FILTERS:
+    for name, (symmetry, *_) in _FILTERS.items():
         errors, t = stacked(results, name), stacked(results, "t")[0]
         halves = np.array_split(errors, 2, axis=1)
         for phase, half, published in zip(
-            ("transient", "asymptotic"), halves, _PUBLISHED[name], strict=True
+            ("transient", "asymptotic"), halves, _PUBLISHED[symmetry], strict=True
         ):
             averaged = np.sqrt((half**2).mean(1)).mean(0).tolist()
             row = {"filter": name, "phase": phase, **dict(zip(labels, averaged, strict=True))}

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from eqf_ros.aids.compass import CompassAid
+from eqf_ros.aids.compass.aid import CompassAid
 from eqf_ros.aids.gnss.aid import GnssAid
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.recipes import RECIPES

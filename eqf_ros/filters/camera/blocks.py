@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.blocks import Bank, Correction, Mounted
+from eqf_ros.filters.blocks import Bank, Correction, Mounted, Numbers
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import intrinsic, se3, so3
 
@@ -72,23 +71,6 @@ class Intrinsics(Mounted):
 
     def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
         return None, intrinsic.left_jacobian(delta)
-
-
-class Numbers(Mounted):
-    """Real lines, acting by addition."""
-
-    def __init__(self, values: ArrayLike) -> None:
-        self.values = np.array(values, float)
-        self.dim, self.changed = len(self.values), False
-
-    def chart(self, state: InertialState) -> tuple[None, Array]:
-        return None, np.eye(self.dim)
-
-    def correct(self, delta: Array, navigation: Correction) -> None:
-        self.values, self.changed = self.values + delta, True
-
-    def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
-        return None, np.eye(self.dim)
 
 
 class TimeOffset(Numbers):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.filters.camera.ground import on_ground
 from eqf_ros.filters.camera.landmarks import FREE, SEED_DOUBT, Landmarks
 from eqf_ros.filters.camera.rig import CameraRig, Rays
 from eqf_ros.filters.camera.stereo import Ranges
@@ -44,6 +45,7 @@ class LandmarkUpdates:
         self._refusals = np.zeros(len(landmarks.ids), int)
         self._white, self._least_walk, self._walk = np.ones((3, len(landmarks.ids)))  # px²
         self._seeded = np.zeros(len(landmarks.ids), bool)
+        self._off_beam = np.full(len(landmarks.ids), np.inf)  # as last seen; NaN once ranged
 
     @property
     def seeds(self) -> Array:
@@ -104,6 +106,23 @@ class LandmarkUpdates:
         good = ranges.valid & (residual**2 < _SURPRISING * spread)
         return [Output(residual[good], C[good], columns)] if good.any() else []
 
+    def grounded(self, up: Array, spot: Array) -> list[Output]:
+        """Return what a rangefinder says of the landmarks. The arguments are `on_ground`'s.
+
+        A landmark's height above the ground stays the same, so each is ranged once: where it
+        passes nearest to the beam, for there a slope matters least.
+        """
+        slots = self._landmarks.held
+        s, rows = 1 / self._landmarks.distances()[slots], self._landmarks.rows(slots)[:, 2]
+        ranges = on_ground(self._landmarks.in_camera()[slots] * s[:, None], up, spot)
+        share, before = ranges.sigma / ranges.s, self._off_beam[slots]
+        due = ranges.valid & (share >= before)
+        self._off_beam[slots] = np.where(due | np.isnan(before), np.nan, share)
+        residual = np.log(ranges.s / s)
+        good = due & (residual**2 < _SURPRISING * (share**2 + self._eqf.covariance[rows, rows]))
+        output = Output((residual / share)[good], np.diag(1 / share[good]), rows[good])
+        return [output] if good.any() else []
+
     def retire(self, leaving: Array) -> None:
         """Drop those slots, and the seeds once there are enough landmarks of known distance."""
         ranged = len(self._landmarks.held) - self._seeded.sum()
@@ -115,7 +134,7 @@ class LandmarkUpdates:
         """Marginalise the landmarks in `slots`."""
         if len(slots):
             self._landmarks.ids[slots], self._refusals[slots] = FREE, 0
-            self._seeded[slots] = False
+            self._seeded[slots], self._off_beam[slots] = False, np.inf
             self._eqf.release(self._landmarks.rows(slots).ravel())
 
     def promote(self, used: UsedTracks) -> None:

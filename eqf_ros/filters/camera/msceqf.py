@@ -21,6 +21,7 @@ from eqf_ros.filters.camera.track_updates import TrackUpdates, UsedTracks
 from eqf_ros.filters.camera.window import CloneWindow
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.inertial import POSITION
+from eqf_ros.lie import se3
 from eqf_ros.samples import FEWEST_TRACKS, Tracks
 from eqf_ros.settings.root import Settings
 
@@ -77,8 +78,13 @@ class Msceqf:
         held = self.landmarks.in_world()[self.landmarks.held]
         return np.concatenate([held, self._used_points])
 
-    def update(self, tracks: Tracks, motion: Array, at_rest: bool = False) -> Verdict:
-        """Fuse a frame. The filter must stand at its time. `motion` (3, 3) is the rig's."""
+    def update(
+        self, tracks: Tracks, motion: Array, at_rest: bool = False, spot: Array | None = None
+    ) -> Verdict:
+        """Fuse a frame. The filter must stand at its time. `motion` (3, 3) is the rig's.
+
+        `spot` (3,) is where a rangefinder meets the ground, in the IMU frame.
+        """
         dt, self._t = float(np.fmin(tracks.t - self._t, 1.0)), tracks.t
         twist, least = self.rig.twist(motion), _LINEARISATION * self.rig.doubt()
         self.window.add(tracks.t, motion, twist)
@@ -86,6 +92,9 @@ class Msceqf:
         bearings = self._measure_landmarks(twist, least)
         held, baseline = self.landmarks.held, not at_rest and self.window.has_baseline()
         outputs, counts = bearings.outputs, np.array([bearings.tried, *[bearings.agreeing] * 2])
+        if spot is not None:
+            T, up = self.rig.pose.T_imu_cam, self._eqf.navigation.state.R[2]
+            outputs += self._updates.grounded(up @ T[:3, :3], se3.apply_inverse(T, spot))
         parallax = opposite = False
         if used := self.tracks.use(self._table, self.distance, least, at_rest, baseline):
             self._promote(used, baseline)

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.blocks import Mounted
-from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, Numbers, TimeOffset
+from eqf_ros.filters.blocks import Mounted, Numbers
+from eqf_ros.filters.camera.blocks import CameraPose, Intrinsics, TimeOffset
 from eqf_ros.filters.camera.stereo import Ranges, Stereo
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.lie import so3

@@ -15,9 +15,10 @@ from scipy.linalg import block_diag
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.constraints import SCENERY, Constraints, Linearised, leverage
+from eqf_ros.filters.camera.ground import on_ground
 from eqf_ros.filters.camera.rig import CameraRig, camera_pose
 from eqf_ros.filters.camera.start import first_guess
-from eqf_ros.filters.camera.stereo import Stereo
+from eqf_ros.filters.camera.stereo import Ranges, Stereo
 from eqf_ros.filters.camera.triangulation import Views, disagreeing, triangulate
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.gauge import TURN, YAW
@@ -31,8 +32,9 @@ from eqf_ros.filters.inertial import (
 )
 from eqf_ros.filters.navigation import SemiDirectBias
 from eqf_ros.lie import se3, so3
-from eqf_ros.samples import ImuBlock, Tracks
+from eqf_ros.samples import FEWEST_TRACKS, ImuBlock, Tracks
 from eqf_ros.settings.rig import CameraSettings
+from eqf_ros.settings.rig_check import has_stereo
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 
@@ -84,8 +86,12 @@ class Window:
         between: Callable[[float, float], ImuBlock],
         densities: Array,
         settings: Settings,
+        ground: Callable[[float], tuple[float, Array] | None] = lambda t: None,
     ) -> None:
-        """`between` gives the IMU's samples between two times, of noise `densities` (12,)."""
+        """`between` gives the IMU's samples between two times, of noise `densities` (12,).
+
+        `ground` gives a rangefinder's reading about a time: when, and its spot in the IMU frame.
+        """
         picks = np.unique(np.linspace(0, len(frames) - 1, _FRAMES).round().astype(int))
         frames = [frames[i] for i in picks]
         ids = np.unique(np.concatenate([frame.ids for frame in frames]))
@@ -104,6 +110,9 @@ class Window:
         self._between, self._densities, self._settings = between, densities, settings
         self._camera = Camera.from_settings(settings.camera)
         self._bearings = self._camera.bearings(self.uv)
+        readings = (ground(t + settings.camera.time_offset) for t in self._t)
+        spots = np.array([seen[1] if seen else np.full(3, np.nan) for seen in readings])
+        self._spots = se3.apply_inverse(camera_pose(settings), spots)
 
     def hovering(self) -> Hover:
         """Return what fits best if the camera only turns."""
@@ -136,13 +145,10 @@ class Window:
         return self._following(first_guess.path_shape(rays, self.seen), felt, bias)
 
     def ranged(self) -> InertialState | None:
-        """Return a guess from a second camera's distances, if the scenery is near enough."""
-        navigation = SemiDirectBias(_AT_REST, self._densities, self._settings.imu.gravity)
-        stereo, rows = Stereo(EqF(navigation, np.eye(15)), self._settings), self.seen[:, 0]
-        pixels, bias = np.split(self._both[rows, 0], 2, 1), np.zeros(6)
-        if not stereo.distance(*pixels):
+        """Return a guess from a second camera's or a rangefinder's distances, if there are any."""
+        rows, bias = self.seen[:, 0], np.zeros(6)
+        if (ranges := self._first_ranges(rows)) is None:
             return None
-        ranges = stereo.ranges(*pixels)
         rows, s = np.flatnonzero(rows)[ranges.valid], ranges.s[ranges.valid]
         for _ in range(3):
             rays, slopes, felt = self._by_imu(bias, self._settings.camera.time_offset)
@@ -154,6 +160,17 @@ class Window:
         steady = path[-1] / t[-1]
         state = self._following(np.zeros_like(path), felt - path + np.outer(t, steady), bias)
         return replace(state, v=state.v + state.R @ steady)
+
+    def _first_ranges(self, rows: Array) -> Ranges | None:
+        if has_stereo(self._settings):
+            navigation = SemiDirectBias(_AT_REST, self._densities, self._settings.imu.gravity)
+            stereo = Stereo(EqF(navigation, np.eye(15)), self._settings)
+            if stereo.distance(*(pixels := np.split(self._both[rows, 0], 2, 1))):
+                return stereo.ranges(*pixels)
+        force = self._between(*self._t[:2] + self._settings.camera.time_offset).accel.mean(0)
+        up = force @ camera_pose(self._settings)[:3, :3] / (np.linalg.norm(force) + 1e-9)
+        ranges = on_ground(self._bearings[rows, 0], up, self._spots[0])
+        return ranges if ranges.valid.sum() >= FEWEST_TRACKS else None
 
     def refine(
         self, gyro_bias: Array, offset: float, state: InertialState | None = None
@@ -291,7 +308,11 @@ class Window:
         covariance = np.where(when[:, None] <= when, shared, shared.T)
         T_world_cam = se3.exp(noise.reshape(-1, 6)) @ np.array(poses)
         views = Views(T_world_cam, rig.rays(self.uv, np.array(motions)), self.seen, "sphere")
-        if (ranges := rig.ranges(self._both, self.seen)) is not None:
+        ranges, first_view = rig.ranges(self._both, self.seen), views.first
+        if ranges is None and not np.isnan(self._spots).all():
+            bearings = self._bearings[np.arange(len(first_view)), first_view]
+            ranges = on_ground(bearings, T_world_cam[first_view, 2, :3], self._spots[first_view])
+        if ranges is not None:
             views.measure(ranges.only(~disagreeing(views, ranges, _ROUGH)), _ROUGH)
         tracks = Linearised(views, triangulate(views, "refined", "inverse-depth"), rig, SCENERY)
         by_first = np.vstack([*J, Phi[rig.lens_columns]])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.compass.mounting import Mounting
 from eqf_ros.aids.feed import OLDEST_ROW, Context, SeriesFeed
 from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
@@ -16,11 +17,11 @@ from eqf_ros.errors import EqfError
 from eqf_ros.filters import gauge
 from eqf_ros.filters.attitude import Attitude
 from eqf_ros.filters.directions import Direction, SensorRotation, direction_output, sensor_rotation
-from eqf_ros.filters.inertial import increments
+from eqf_ros.filters.inertial import InertialState, increments
 from eqf_ros.intake.magnetic_model import earth_field, year_of
 from eqf_ros.intake.series import MAGNETOMETER
 from eqf_ros.lie import so3
-from eqf_ros.samples import MagBlock
+from eqf_ros.samples import ImuBlock, MagBlock
 
 _DISTURBED = (
     "The compass was disturbed or disagreed with the other sensors at {n} of its updates, "
@@ -38,7 +39,9 @@ _CALMING = 1.5  # s in which a disturbance is forgotten
 _HABIT = 60.0  # s in which a changed field becomes the normal one
 _LOYALTY = 5.0
 _PATIENCE = 5.0  # s for which a steady field may disagree, or the first sample is awaited
-_TILT_TIME = 10.0  # s; the compass may pull at the tilt no faster than this
+_TILT_TIME = 10.0  # s for which an error of the tilt lasts, and passes for one of the compass
+_OVERRULED = 0.5  # rad by which the motion must contradict the compass for it to be set anew
+_ROUGH_MOUNTING = 0.3  # rad; a rotation that is said to be less sure may well be a right angle
 _LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
 _LOOSEST = 0.5  # rad
 _UNKNOWN_DIP = 0.2  # rad
@@ -55,10 +58,15 @@ class Fields(SeriesFeed):
         if field and not any(field[:2]):
             raise EqfError("magnetometer.field has no horizontal part, so it gives no heading")
         self.field = np.array(field) if field else None  # as configured
+        self.axes = np.eye(3)  # what the readings were found to lack
 
     def clear(self) -> None:
         super().clear()
         self.trusted = True  # False: the heading must come from elsewhere first
+
+    def take(self, t: float) -> MagBlock | None:
+        block = super().take(t)
+        return block and MagBlock(block.t, block.field @ self.axes.T)
 
     def hear(self, health: Health) -> None:
         # A compass that points the wrong way is the likeliest cause of a runaway.
@@ -75,7 +83,7 @@ class CompassAid(Aid):
     name = "magnetometer"
     offers = frozenset({"heading"})
     feed_type = Fields
-    in_every_copy = False
+    bears_search = False
 
     def __init__(self, host: Host, feed: Fields) -> None:
         super().__init__(host, feed)
@@ -88,20 +96,62 @@ class CompassAid(Aid):
         self._first = self._last = self._agreed = -np.inf
         self._disturbance = self._trouble = self._steady = 0.0
         self._lacks_model, self._awaited_from = False, host.imu.start
+        self._mounting, self._R_gyro_imu = Mounting(self._R_imu_mag), np.eye(3)
+        self._overruled_t = -np.inf
+        self._watched, self._checked, self._unseated = host.t, False, False
+
+    def follow(self, imu: ImuBlock, before: InertialState) -> None:
+        self._R_gyro_imu = self._R_gyro_imu @ before.R.T @ self.eqf.navigation.state.R
+
+    def watch(self, block: MagBlock) -> None:
+        host, feed = self.host, self.feed
+        span, self._watched = min(host.t - self._watched, OLDEST_ROW), host.t
+        if host.heading_checked and not self._checked:
+            self._checked = True
+            if self.started and abs(self._yaw_miss(block)) > _OVERRULED:
+                feed.trusted, self._unseated, self._overruled_t = False, True, host.t
+            self._mounting = Mounting(self._R_imu_mag)  # the heading tells more than all before
+        judged = self._settings.enabled and self._settings.rotation_sigma < _ROUGH_MOUNTING
+        if not (judged and span > 0) or feed.warning:
+            return
+        north, state = np.full(2, np.nan), self.eqf.navigation.state
+        if self._field is not None and self.eqf.covariance[:2, :2].trace() < 0.1**2:
+            north[0] = math.asin(_unit(self._field)[2])
+            if host.heading_checked and not host.searching and host.yaw_sigma < 0.2:
+                north[1] = gauge.bearing(self._field)
+        age = host.t - float(block.t[-1])
+        back = so3.exp(-age * (host.gyro - state.bias[:3]))
+        attitudes = self._R_gyro_imu @ back, state.R @ back
+        self._mounting.push(_unit(block.field[-1]), span, *attitudes, north)
+        if (way := self._mounting.verdict()) is not None:
+            feed.warning, feed.axes, feed.trusted = self._mounting.advice(way), way, False
+            block.field[:] = block.field @ way.T
+            self._unseated, self._last = self.started, -np.inf
+            if self.started and not (host.heading_checked or host.searching):
+                host.set_heading(0.0, gauge.ANY_YAW)
 
     def admits(self, block: MagBlock) -> bool:
         if not self._settings.enabled:
             return False
         if self.host.searching:  # a compass that has been heard is judged by the search's result
             return self.feed.trusted and not self.started
-        return self.started or self.feed.trusted or self.host.yaw_sigma <= 0.2
+        if self.host.t - self._overruled_t < _PATIENCE and not self.feed.warning:
+            return False  # its mounting is being weighed
+        return self.feed.trusted or self._seated or self.host.yaw_sigma <= 0.2
+
+    @property
+    def _seated(self) -> bool:
+        return self.started and not self._unseated
 
     def trouble(self) -> Health | None:
         host = self.host
         if self._trouble > 1.0:
             return Health(State.DEGRADED, "the compass is disturbed")
-        # A first pose in ENU with any heading is of no use if a slow compass is about to give it.
-        lacking = not (self.started or host.context.continues or host.guided or host.datum is None)
+        if self.feed.warning and not self._seated and host.yaw_sigma > gauge.KNOWN_YAW:
+            return Health(State.DEGRADED, "the compass's axes are not the IMU's")
+        # A first pose with any heading is of no use if a slow compass is about to give it.
+        headed = host.datum is not None or isinstance(self.eqf.navigation, Attitude)
+        lacking = headed and not (self.started or host.context.continues or host.guided)
         expected = self._settings.enabled and not host.settings.start.state
         if lacking and expected and host.t - self._awaited_from < _PATIENCE:
             return Health(State.WAITING, "no magnetometer sample has arrived")
@@ -135,6 +185,8 @@ class CompassAid(Aid):
 
     def fuse(self, block: MagBlock) -> bool:
         navigation, t, tally = self.eqf.navigation, self.host.t, self.host.context.tally
+        if self._unseated:
+            self._seat(block)
         in_imu, sizes = self._in_imu(block), np.sqrt((block.field**2).sum(1))
         seen = navigation.state.R @ in_imu
         shape = np.array([np.sort(sizes)[len(sizes) // 2], math.asin(max(-1.0, min(seen[2], 1.0)))])
@@ -162,13 +214,13 @@ class CompassAid(Aid):
         variance = self._settings.noise_density**2 + excess**2 * _DISTURBANCE_TIME
         variance = (variance + _TILT_TIME * 0.5 * (P[0, 0] + P[1, 1])) / span
         if t - self._agreed > _PATIENCE:
-            self._give_way(seen)
+            self._give_way(block)
             self._agreed = t
         y = in_imu if self._rotation is None else self._rotation.R_imu_sensor.T @ in_imu
         reference = self._estimated or _unit(self._field)
         output = direction_output(navigation, y, reference, variance, self._rotation, 0.0)
         weighting = self.host.context.judge.weighting()
-        self.eqf.update([output], weighting)
+        self.eqf.update([output], weighting, gauge.tilts(self.eqf))
         self.innovations[self.name] = Innovation.of_direction(weighting.nis[0], output.residual)
         self.used_t = t
         if not weighting.surprised[0]:
@@ -200,7 +252,7 @@ class CompassAid(Aid):
         if sigma.any():
             self._estimated = eqf.add(Direction(field), sigma)
         if trusted:
-            self._set_heading(seen)
+            self.host.set_heading(self._yaw_miss(block))
         # Without GNSS to check it, the rotation takes up whatever disturbs the field.
         fixed = isinstance(eqf.navigation, Attitude) and not self.host.settings.attitude.calibrate
         if settings.rotation_sigma and not fixed:
@@ -210,9 +262,23 @@ class CompassAid(Aid):
             rotation = sensor_rotation(eqf.navigation, self._R_imu_mag)
             self._rotation = eqf.add(rotation, np.full(3, spread))
 
-    def _set_heading(self, seen: Array) -> None:
+    def _seat(self, block: MagBlock) -> None:
+        """Turn the sensor to agree with a heading from elsewhere, and know little of it."""
+        self._unseated, self._last, self._agreed = False, -np.inf, self.host.t
+        if (rotation := self._rotation) is None:
+            return
+        eqf, R = self.eqf, self.eqf.navigation.state.R
+        rotation.R_imu_sensor = self._R_imu_mag
+        rotation.R_imu_sensor = so3.exp(self._yaw_miss(block) * R[2]) @ self._R_imu_mag
+        n, chart = eqf.navigation.dim, eqf.chart()
+        along = chart[rotation.at, :n] @ np.linalg.inv(chart[:n, :n])
+        eqf.assign(rotation.columns, along, eqf.navigation.columns, _LOOSEST**2 * np.eye(3))
+
+    def _yaw_miss(self, block: MagBlock) -> float:
+        """Return the turn about the vertical that would make the readings point north."""
         north = self._field if self._estimated is None else self._estimated.direction
-        self.host.set_heading(gauge.bearing(north) - gauge.bearing(seen))
+        seen = self.eqf.navigation.state.R @ self._in_imu(block)
+        return math.remainder(gauge.bearing(north) - gauge.bearing(seen), math.tau)
 
     def _watch(self, shape: Array, t: float, span: float) -> None:
         """Compare the field's size and dip with what they usually are."""
@@ -229,12 +295,12 @@ class CompassAid(Aid):
         shape[0] = min(shape[0], 10 * self._usual[0])
         self._usual += (shape - self._usual) * span / habit
 
-    def _give_way(self, seen: Array) -> None:
+    def _give_way(self, block: MagBlock) -> None:
         """End a lasting disagreement with a steady field, by doubting what is least supported."""
         eqf, rotation = self.eqf, self._rotation
-        if rotation is None or eqf.covariance[gauge.YAW, gauge.YAW] > 0.1**2:
-            self._set_heading(seen)
-        else:
+        if self.feed.trusted and (rotation is None or self.host.yaw_sigma > 0.1):
+            self.host.set_heading(self._yaw_miss(block))
+        elif rotation is not None:
             eqf.covariance[rotation.at, rotation.at] += 0.3**2 * np.eye(3)
 
 

@@ -1,0 +1,76 @@
+"""The errors of fixes that last: the atmosphere's, reflections, and the receiver's own smoothing.
+
+A receiver states the size of its whole error. How much of that is new in each fix shows in how the
+fixes scatter about a smooth curve. The rest lasts, and is a state that decays. Each fix keeps its
+stated noise as well: a receiver that smooths lags in a manoeuvre, which no slow state can follow.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.blocks import WorldVectors
+from eqf_ros.filters.eqf import EqF, Output
+from eqf_ros.samples import LocalFix
+
+_MEMORY = 600  # fixes
+_FREEDOM = 1.3  # degrees of freedom that each new fix adds; its differences overlap the last's
+_VELOCITY_SHARE, _VELOCITY_TIME = 0.03, 5.0  # of the velocity's variance that lasts, and for s
+
+
+class Scatter:
+    """Finds which share of one antenna's stated variance is `lasting`."""
+
+    def __init__(self) -> None:
+        self._recent: deque[LocalFix] = deque(maxlen=4)
+        self._white = self._count = 0.0
+        self.lasting = 1.0
+
+    def push(self, fix: LocalFix) -> None:
+        """Take the next fix."""
+        self._recent.append(fix)
+        t = np.array([each.t - fix.t for each in self._recent])
+        if len(t) < 4 or not 0 < np.diff(t).max() < 2.5 * np.diff(t).min():
+            return
+        third = 1 / (t[:, None] - t + np.eye(4)).prod(1)  # difference: no parabola shows in it
+        positions = np.array([each.position for each in self._recent])
+        stated = np.array([each.covariance.diagonal() for each in self._recent])
+        squares = np.minimum((third @ positions) ** 2 / (third**2 @ stated), 9.0)
+        self._count = min(self._count + 1, _MEMORY)
+        self._white += (float(np.nanmean(squares)) - self._white) / self._count
+        doubt = math.sqrt(2 / (_FREEDOM * self._count))
+        self.lasting = max(1 - self._white * (1 + 2 * doubt), 0.0)
+
+
+class LastingError(WorldVectors):
+    """What one antenna's positions and velocities have in common from fix to fix."""
+
+    def __init__(self, eqf: EqF, seconds: float) -> None:
+        """The position's error falls to 1/e in that time."""
+        super().__init__(np.zeros(6))
+        self._eqf, self._times = eqf, np.repeat([seconds, _VELOCITY_TIME], 3)
+        self._sigma, self._t = np.zeros(6), -math.inf
+        eqf.add(self, self._sigma)
+
+    def age(self, t: float, position: Array, velocity: Array) -> None:
+        """Move on to a fix, given the lasting shares of its stated variances, (3,) each."""
+        sigma = np.sqrt(np.concatenate([position, _VELOCITY_SHARE * velocity]))
+        old, self._sigma = self._sigma, sigma
+        # An error whose stated size leaps, as when RTK sets in, is another error.
+        alike = 2 * old * sigma / (old**2 + sigma**2 + 1e-30)
+        correlation = alike * np.exp(-abs(t - self._t) / self._times)
+        decay, self._t = correlation * sigma / (old + 1e-30), t
+        self.values = decay * self.values
+        noise = np.diag((1 - correlation**2) * sigma**2)
+        self._eqf.assign(self.columns, np.diag(decay), self.columns, noise)
+
+    def extended(self, output: Output, part: int, measured: Array) -> Output:
+        """Return the output of a position (0) or a velocity (1) with its lasting error."""
+        rows, own = ~np.isnan(measured), slice(3 * part, 3 * part + 3)
+        C = np.hstack([output.C, -np.eye(3)[rows]])
+        columns = np.concatenate([output.columns, self.columns[own]])
+        return Output(output.residual + self.values[own][rows], C, columns, output.noise)
