@@ -11,7 +11,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed", "settings/presets/*.yaml"]},
+    package_data={NAME: ["py.typed", "settings/presets/*.yaml", "evaluation/report/*.html"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -31,6 +31,7 @@ setup(
         "pyserial",
         "pyulog>=1.0",
         "matplotlib>=3.5",
+        "plotly>=5.0",
         "tqdm",
         "joblib>=1.4",
     ],

@@ -2,24 +2,87 @@
 
 from __future__ import annotations
 
+import math
+import re
 import threading
+from collections.abc import Callable, Iterable
+from enum import IntEnum
+
+_LIFE = 30.0  # s for which a live warning outlasts its cause
+
+
+class Weight(IntEnum):
+    """What a finding means for the result."""
+
+    NOTE = 0  # nothing
+    MINOR = 1  # the data has a fault, which was dealt with
+    GRAVE = 2  # the result is in doubt
+    FATAL = 3  # it is of no use
+
+
+class Notice(str):
+    """A sentence that knows its weight. Any plain one is minor.
+
+    `t` and `last` are when its cause first and last showed, on the IMU's clock; NaN if it has no
+    time, or no end. `topic` marks the few that a later stage may explain otherwise.
+    """
+
+    weight, t, last, topic = Weight.MINOR, math.nan, math.nan, ""
+
+    @classmethod
+    def of(cls, text: str, weight: Weight, t: float = math.nan, topic: str = "") -> Notice:
+        """Return one."""
+        notice = cls(text)
+        notice.weight, notice.t, notice.topic = weight, t, topic
+        return notice
+
+
+def noticed(text: str) -> Notice:
+    """Return any sentence as a notice."""
+    return text if isinstance(text, Notice) else Notice(text)
+
+
+def kind_of(text: str) -> str:
+    """Return what is left of a sentence without its figures."""
+    return re.sub(r"-?\b[\d.]+", "", text)
+
+
+def current(warnings: Iterable[str], t: float) -> list[str]:
+    """Return those that matter, and whose cause has not cleared by the time `t`."""
+    notices = map(noticed, warnings)
+    return [each for each in notices if each.weight and not abs(t - each.last) > _LIFE]
 
 
 class Tally:
     """Keeps one sentence per kind of fault in `warnings`, and rewrites it as its count grows."""
 
-    def __init__(self, warnings: list[str]) -> None:
-        self._warnings = warnings
-        self._kinds: dict[str, tuple[str, int, dict[str, object]]] = {}
+    def __init__(self, warnings: list[str], clock: Callable[[], float] = lambda: math.nan) -> None:
+        self._warnings, self._clock = warnings, clock
+        self._kinds: dict[str, tuple[Notice, int, dict[str, object]]] = {}
         self._lock = threading.Lock()  # images are decoded on another thread
 
-    def add(self, template: str, n: int = 1, **details: object) -> None:
-        """Count `n` more. `{n}` in the template is the total; details keep their first value."""
+    def add(
+        self,
+        template: str,
+        n: int = 1,
+        *,
+        weight: Weight = Weight.MINOR,
+        lasting: bool = False,
+        topic: str = "",
+        **details: object,
+    ) -> None:
+        """Count `n` more. `{n}` in the template is the total; details keep their first value.
+
+        A `lasting` fault is said once and stays. Any other clears unless it is counted again.
+        """
         if not n:
             return
         with self._lock:
-            old, total, details = self._kinds.get(template, ("", 0, details))
-            new = template.format(n=total + n, **details)
+            now = self._clock()
+            old, total, details = self._kinds.get(template, (Notice(), 0, details))
+            text = template.format(n=total + n, **details)
+            new = Notice.of(text, weight, old.t if total else now, topic)
+            new.last = math.nan if lasting else now
             self._kinds[template] = (new, total + n, details)
             if old in self._warnings:
                 self._warnings[self._warnings.index(old)] = new

@@ -103,3 +103,24 @@ def test_a_car_finds_its_heading_under_way(data, start):
     fast = [e for e in sure if np.linalg.norm(e.velocity) > 3]
     ahead = [-e.R_world_imu[:, 0] @ e.velocity / np.linalg.norm(e.velocity) for e in fast]
     assert len(ahead) > 50 and min(ahead) > np.cos(np.radians(25))
+
+
+def test_eurocs_marker_is_taken_out_of_the_truth(data):
+    made = data / "formats/made"
+    errors = score(read_poses(made / "euroc_vicon"), read_poses(made / "euroc_vicon.perfect.tum"))
+    assert errors["se3_m"] < 0.002 and errors["se3_rad"] < 0.002
+
+
+def test_a_truth_with_an_index_column(data):
+    truth = open_recording(data / "formats/made/uzh9").truth
+    assert truth.t[0] == 4900 and truth.position[0].tolist() == [7, 3, -1]
+
+
+def test_a_log_that_ends_as_autopilots_end_them_is_not_damaged(eqf, data, tmp_path):
+    pytest.importorskip("pymavlink")
+    found = summary(eqf, tmp_path, data / "flights/ardupilot4_height.BIN", "--end", 10)
+    assert not any("log" in warning for warning in found["warnings"])
+    whole = bytearray((data / "flights/ardupilot4_height.BIN").read_bytes())
+    whole[500_000:500_400] = bytes(range(200)) * 2
+    (tmp_path / "spoilt.BIN").write_bytes(whole)
+    assert "damaged" in open_recording(tmp_path / "spoilt.BIN").warnings[0]

@@ -23,6 +23,7 @@ from eqf_ros.filters.levels import Level, height_output, lay
 from eqf_ros.filters.weighting import chi_squared_gate
 from eqf_ros.intake.series import RANGEFINDER
 from eqf_ros.samples import RangeBlock
+from eqf_ros.tally import Notice
 
 _REMEMBERED = 1000  # readings
 _SAME_TIME = 0.25  # s
@@ -35,7 +36,7 @@ _STEP = 3.0  # sigmas
 _HOME = 1.5  # m from the first place, within which the ground is the same
 _HOME_PERIOD = 3.0  # s
 _PATIENCE = 20.0  # s
-_ASTRAY = "The rangefinder does not point down, and is not used. Check rangefinder.direction."
+_ASTRAY = Notice("The rangefinder does not point down. Check rangefinder.direction.")
 
 
 class Distances(SeriesFeed):
@@ -91,7 +92,7 @@ class RangefinderAid(Aid):
             return False
         down = bool(-self.eqf.navigation.state.R[2] @ self.feed.beam > _STEEPEST)
         self._astray_since = math.inf if down else min(self._astray_since, self.host.t)
-        self.feed.warning = _ASTRAY * (self.host.t - self._astray_since > _PATIENCE)
+        self.feed.warning = _ASTRAY if self.host.t - self._astray_since > _PATIENCE else ""
         return down
 
     def start(self, block: RangeBlock) -> None:

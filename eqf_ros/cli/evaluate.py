@@ -4,8 +4,10 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from eqf_ros.evaluation.errors import score
+from eqf_ros.evaluation.references import body_offset, offset_note
 from eqf_ros.recordings.readers import read_poses
 from eqf_ros.recordings.results import TRAJECTORY
 from eqf_ros.recordings.trajectory import read_trajectory
@@ -15,6 +17,11 @@ def main(options: Namespace) -> None:
     warnings: list[str] = []
     path = Path(options.estimate)
     estimate = read_trajectory(path / TRAJECTORY if path.is_dir() else path, warnings)
-    print(json.dumps(score(read_poses(options.truth, warnings), estimate)))
+    truth = read_poses(options.truth, warnings)
+    errors: dict[str, Any] = score(truth, estimate)
+    if offset := body_offset(truth, estimate):
+        errors["truth_offset"] = offset
+        warnings.append(offset_note(offset))
+    print(json.dumps(errors))
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)

@@ -18,8 +18,11 @@ def input_arguments(options: Namespace) -> tuple[str, list[str], list[str], list
 
 def print_summary(summary: dict[str, Any], folder: str) -> None:
     """Print the few lines that end a run."""
+    print(f"verdict: {summary['verdict']}", flush=True)
     for warning in summary["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
+    for note in summary["notes"]:
+        print(f"note: {note}")
     print(
         f"{summary['filter']}: {summary['poses']} poses from {summary['first_pose_s']:.1f} to "
         f"{summary['last_pose_s']:.1f} s, {summary['resets']} restart(s)"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +28,10 @@ from eqf_ros.samples import ImuBlock, Sample
 from eqf_ros.settings.rig_check import rigid_transform
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Notice, Tally, Weight, current
 
+_SILENT = f"the IMU was silent for more than {LONGEST_GAP:g} s"
+_PAUSED = "the IMU paused for long, or its clock jumped ahead"
 _OWN_STATE = 2.0  # s after which a run has a state of its own
 
 
@@ -51,7 +54,8 @@ class Estimator:
         self.resets = 0  # how often the filter has started afresh
         self._warnings: list[str] = []
         self._recipe = recipe = recipe or RECIPES[settings.filter]
-        imu, tally = ImuBuffer(HISTORY), Tally(self._warnings)
+        imu = ImuBuffer(HISTORY)
+        tally = Tally(self._warnings, lambda: imu.end if len(imu) else math.nan)
         check = ImuCheck(settings.imu.gravity, imu, tally)
         noise, weighing = ImuNoise(settings, imu, tally), Judge(settings.ins.alpha, recipe.gate)
         self._context = context = Context(settings, imu, noise, check, tally, weighing)
@@ -81,7 +85,16 @@ class Estimator:
     def warnings(self) -> list[str]:
         """One sentence for each kind of trouble so far."""
         said = [text for feed in self._feeds for text in (feed.warning, *feed.findings) if text]
-        return [*said, *self._warnings]
+        return [
+            *(Notice.of(t, Weight.GRAVE) if type(t) is str else t for t in said),
+            *self._warnings,
+        ]
+
+    @property
+    def current_warnings(self) -> list[str]:
+        """Those whose cause has not cleared."""
+        imu = self._context.imu
+        return current(self.warnings, imu.end if len(imu) else math.nan)
 
     def push(self, sample: Sample) -> list[Estimate]:
         """Take one sample, and return the estimates that it completes, oldest first."""
@@ -90,10 +103,9 @@ class Estimator:
         estimates = []
         for block, step in self._timeline.stretches(sample):
             if not -LONGEST_GAP <= step <= CLOCK_LEAP:
-                self.reset(f"the IMU's clock jumped {'back' if step < 0 else 'ahead'}")
+                self.reset("the IMU's clock jumped back" if step < 0 else _PAUSED)
             elif step > LONGEST_GAP:
-                reason = f"the IMU was silent for more than {LONGEST_GAP:g} s"
-                self._restart(Health(State.WAITING, reason))
+                self._restart(Health(State.WAITING, _SILENT))
             if step > LONGEST_GAP or (step < 0 and self._any_time):
                 self.output.cut()
                 self._timeline.imu.clear()
@@ -188,7 +200,11 @@ class Estimator:
             health = replace(health, state=State.WAITING)
         elif host is not None:
             self.resets += 1
-            self._context.tally.add(f"The filter restarted {{n}} times because {health.reason}.")
+            self._context.tally.add(
+                f"The filter restarted {{n}} time(s) because {health.reason}.",
+                weight=Weight.GRAVE,
+                topic="pause" if health.reason in (_SILENT, _PAUSED) else "restart",
+            )
         if self._run and self._run.trusted and not health.contradicted:
             self._leave(self._run)
         self._run, self._health = None, health if health.state is State.LOST else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -24,7 +23,7 @@ from eqf_ros.recordings.recording import Frame, Recording
 from eqf_ros.samples import ImuBlock, Sample, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, kind_of
 from eqf_ros.vision.frontend import FrontEnd
 
 _TRACKED = 16.0  # s of images
@@ -57,7 +56,7 @@ def check(recording: Recording, settings: Settings) -> Findings:
     except EqfError as error:
         findings.errors.append(str(error))
     # A sentence that differs only in its figures is the same finding.
-    kinds = {re.sub(r"[\d.]+", "", text): text for text in findings.warnings[::-1]}
+    kinds = {kind_of(text): text for text in findings.warnings[::-1]}
     findings.warnings = [*recording.warnings, *reversed(kinds.values())]
     return findings
 

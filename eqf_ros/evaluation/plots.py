@@ -1,4 +1,4 @@
-"""What the report and the studies share in drawing. No display is needed."""
+"""What the studies share in drawing. No display is needed."""
 
 from __future__ import annotations
 
@@ -25,5 +25,5 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", metadata={"Software": None})
     figure.clear()
-    gc.collect()  # a figure is full of cycles, and a report's would otherwise all be held at once
+    gc.collect()  # a figure is full of cycles, and a study's would otherwise all be held at once
     return buffer.getvalue()

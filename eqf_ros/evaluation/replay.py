@@ -56,6 +56,7 @@ class Replay:
         camera, self._samples = used.camera, used.samples(start, end, settings.camera.time_offset)
         self._front_end = FrontEnd(settings) if camera and camera.has_images else None
         self.timing = Timing()
+        self.history: list[tuple[float, str]] = []  # when each reason not to be tracking began
         self.t = float(recording.imu.t[0]) + start  # how far it has come, on the IMU's clock
 
     @property
@@ -82,7 +83,9 @@ class Replay:
                 if fault := self.estimator.fault:
                     raise EqfError(f"the estimate cannot be trusted. {fault}")
                 if isinstance(raw, ImuBlock):
-                    self.t = float(raw.t[-1])
+                    self.t, reason = float(raw.t[-1]), self.estimator.health.reason
+                    if not self.history or reason != self.history[-1][1]:
+                        self.history.append((self.t, reason))
                 yield from estimates
 
     def _decoding_is_slow(self) -> bool:

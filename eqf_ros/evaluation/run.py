@@ -14,16 +14,20 @@ from tqdm import tqdm
 
 from eqf_ros.aids.status import State
 from eqf_ros.errors import EqfError
+from eqf_ros.evaluation.course import DEGRADED, NO_POSE, TRACKING, Course, History
 from eqf_ros.evaluation.errors import score
+from eqf_ros.evaluation.references import body_offset, offset_note, without_resets
 from eqf_ros.evaluation.replay import Replay
+from eqf_ros.evaluation.verdict import verdict
 from eqf_ros.recordings.recording import Recording
 from eqf_ros.recordings.results import REPORT, TRAJECTORY, Results, require_free
 from eqf_ros.recordings.states import DATUM, TIME, Row, state_row
 from eqf_ros.recordings.trajectory import Trajectory, read_trajectory
 from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Notice, Weight
 from eqf_ros.text import write_text
 
-_EARLY_END = 2.0  # s
+_NOTHING = "There is nothing to compare with."
 
 
 class Source(Protocol):
@@ -32,6 +36,10 @@ class Source(Protocol):
     @property
     def reason(self) -> str:
         """Why the estimator is not tracking, if it is not."""
+
+    @property
+    def history(self) -> History:
+        """The same over time."""
 
     def rows(self) -> Generator[Row, None, None]:
         """Do the work, and yield each estimate."""
@@ -50,6 +58,10 @@ class Offline:
     @property
     def reason(self) -> str:
         return self._replay.estimator.health.reason
+
+    @property
+    def history(self) -> History:
+        return self._replay.history
 
     def rows(self) -> Generator[Row, None, None]:
         replay, began, timed = self._replay, time.process_time(), 0
@@ -95,6 +107,7 @@ def run(
     source = source or Offline(Replay(recording, settings, start, end))
     results, t0 = Results(folder, settings), float(recording.imu.t[0])
     end = min(end, float(recording.imu.t[-1]) - t0)
+    course = Course(t0 + start)
     layout = "{percentage:3.0f}%|{bar}| {n:.0f} of {total:.0f} s [{elapsed}<{remaining}]"
     try:
         with (
@@ -103,38 +116,51 @@ def run(
         ):
             for row in rows:
                 results.add(row)
+                course.add(row)
                 progress.update(max(min(row[TIME] - t0, end) - start - progress.n, 0))
         results.close()
     except BaseException as failure:
-        cause = str(failure) if isinstance(failure, Exception) else "it was interrupted"
+        ending = Notice.of("These results are partial: it was interrupted.", Weight.GRAVE)
+        if isinstance(failure, Exception):
+            ending = Notice.of(
+                f"These results are partial: {failure}".rstrip(".") + ".", Weight.FATAL
+            )
         with contextlib.suppress(EqfError):
             results.close()
         with contextlib.suppress(EqfError):
             if results.count:
-                _conclude(recording, results, source, f"These results are partial: {cause}")
+                course.close(results.last[TIME], source.history, recording.imu.t)
+                _conclude(recording, results, source, course, ending)
         raise
     if not results.count:
         notes = source.figures()["warnings"]
         raise EqfError(" ".join([f"no pose was estimated: {source.reason}.", *notes]))
-    missed = t0 + end - results.last[TIME]
-    note = f"The last {missed:.0f} s have no pose: {source.reason}" if missed > _EARLY_END else ""
-    return _conclude(recording, results, source, note, partial=False)
+    course.close(t0 + end, source.history, recording.imu.t)
+    return _conclude(recording, results, source, course)
 
 
 def _conclude(
-    recording: Recording, results: Results, source: Source, note: str, partial: bool = True
+    recording: Recording,
+    results: Results,
+    source: Source,
+    course: Course,
+    ending: Notice | None = None,
 ) -> dict[str, Any]:
-    from eqf_ros.evaluation.report import report  # matplotlib is slow to import
+    """`ending` is why the run did not reach its end."""
+    from eqf_ros.evaluation.report.page import report  # a run that fails early never needs it
 
-    t0, figures = float(recording.imu.t[0]), source.figures()
-    warnings = [*figures.pop("warnings"), *([note.rstrip(".") + "."] if note else [])]
+    t0, figures, name = float(recording.imu.t[0]), source.figures(), results.settings.filter
+    said = [*figures.pop("warnings"), *([ending] if ending else [])]
     summary = {
-        "filter": results.settings.filter,
+        "filter": name,
         "input": str(recording.path),
-        "partial": partial,
+        "partial": ending is not None,
         "poses": results.count,
         "first_pose_s": round(results.first[TIME] - t0, 3),
         "last_pose_s": round(results.last[TIME] - t0, 3),
+        "seconds": {
+            state: round(course.seconds(state), 2) for state in (TRACKING, DEGRADED, NO_POSE)
+        },
         **figures,
     }
     if results.aligned_t is not None:
@@ -142,20 +168,41 @@ def _conclude(
         summary["aligned_after_s"] = round(results.aligned_t - t0, 3)
         summary["datum"] = [results.last.get(name) for name in DATUM]
     track = _scored_part(read_trajectory(results.folder / TRAJECTORY), results.aligned_t)
-    for key, reference in (("errors", recording.truth), ("from_autopilot", recording.autopilot)):
-        if reference is not None:
-            try:
-                errors = score(reference, track)
-            except EqfError as error:
-                warnings.append(f"Nothing was scored: {error}.")
-                continue
-            if results.settings.filter == "attitude":
-                errors = {name: errors[name] for name in ("poses", "raw_rad", "tilt_rad")}
-            summary[key] = errors
-    summary["warnings"] = warnings
+    reference = _compare(recording, track, summary, said)
+    summary |= verdict(recording, course, name, said)
     results.summarise(summary)
-    write_text(report(recording, results.folder, summary), results.folder / REPORT)
+    page = report(recording, results.settings, results.folder, summary, course, reference)
+    write_text(page, results.folder / REPORT)
     return summary
+
+
+def _compare(
+    recording: Recording, track: Trajectory, summary: dict[str, Any], said: list[str]
+) -> Trajectory | None:
+    """Add the distance from the truth or the autopilot to the summary, and return those poses."""
+    moves, reference = summary["filter"] != "attitude", recording.truth or recording.autopilot
+    if reference is None:
+        if recording.may_pause:
+            said.append(Notice.of(f"{_NOTHING} The log has no estimate of its own.", Weight.NOTE))
+        return None
+    if recording.truth is None and moves:
+        if not np.ptp(reference.position[:, :2], axis=0).any():
+            said.append(Notice.of(f"{_NOTHING} The autopilot had no position.", Weight.NOTE))
+            return None
+        reference, resets = without_resets(reference, track)
+        text = f"The autopilot moved its origin {resets} time(s), which its distance leaves out."
+        said += [Notice.of(text, Weight.NOTE)] * bool(resets)
+    try:
+        errors = score(reference, track)
+    except EqfError as error:
+        said.append(f"Nothing was scored: {error}.")
+        return None
+    kept = errors if moves else {name: errors[name] for name in ("poses", "raw_rad", "tilt_rad")}
+    summary["errors" if recording.truth else "from_autopilot"] = kept
+    if recording.truth and moves and (offset := body_offset(reference, track)):
+        summary["truth_offset"] = offset
+        said.append(Notice.of(offset_note(offset), Weight.NOTE))
+    return reference
 
 
 def _scored_part(track: Trajectory, aligned_t: float | None) -> Trajectory:

@@ -71,7 +71,7 @@ class _Source:
     reason = "nothing aided the estimate"
 
     def __init__(self, flown: Flown) -> None:
-        self._flown = flown
+        self._flown, self.history = flown, flown.companion.history
 
     def rows(self) -> Generator[Row, None, None]:
         yield from self._flown.companion.rows

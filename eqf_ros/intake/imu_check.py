@@ -7,13 +7,14 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.samples import ImuBlock
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, Weight
 
 _PERIOD = 0.25  # s
 _NEAR_GRAVITY = 0.25  # share by which a mean force may differ from it
 _CERTAIN = 6.0  # s for which no vehicle keeps up another force from the moment it is switched on
 _LEAST_RANGE = np.repeat([0.5, 15.0], 3)  # rad/s and m/s² of any real sensor
 _AT_LIMIT, _NEAR_LIMIT, _PILE = 0.999, 0.98, 4  # shares of the peak, and samples
+_MANY = 20  # clipped readings, which are more than a landing's
 _BEYOND = 0.3  # share of its range by which a clipped reading may fall short
 _NAMES = (("gyro", "rad/s"), ("accelerometer", "m/s²"))
 
@@ -79,5 +80,6 @@ class ImuCheck:
             self._tally.add(
                 f"The {name} clipped at {{peak:.3g}} {unit} in {{n}} readings. Widen its range.",
                 int(at[axis]),
+                weight=Weight.GRAVE if self._at[axis] > _MANY else Weight.MINOR,
                 peak=peak[axis],
             )

@@ -15,7 +15,7 @@ from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig import ImuSettings
 from eqf_ros.settings.root import Settings
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, Weight
 
 _WINDOW, _PERIOD = 0.4, 0.195  # s of samples in one spectrum, and between two
 _MEMORY = np.array([[0.8], [0.8], [0.8], [0.8], [0.3]])  # s, of each band
@@ -47,6 +47,8 @@ class ImuNoise:
 
     def __init__(self, settings: Settings, imu: ImuBuffer, tally: Tally) -> None:
         self._imu, self._tally = imu, tally
+        # Only a camera needs the IMU for the scale. GNSS and gravity put up with much.
+        self._shaken = Weight.GRAVE if settings.filter in ("vio", "fused") else Weight.NOTE
         self._stated = densities(settings.imu)[::3]
         self.densities = self._stated.repeat(3)
         self._power = np.zeros((len(_MEMORY), 2))  # squared densities: the bands, then vibration
@@ -73,14 +75,15 @@ class ImuNoise:
         self._compare(floor, stated[:2] > _NOTABLE * credible)
 
     def _compare(self, floor: Array, overstated: Array) -> None:
-        """Say once that a stated noise is far from what the samples show."""
+        """Say that a stated noise is far from what the samples show."""
         understated = floor > _NOTABLE * _MARGIN * np.maximum(self._stated[:2], _USUAL[:2] / 2)
         self._runs = (self._runs + 1) * np.array([overstated, understated])
-        for kind, sensor in np.argwhere(self._runs == _SETTLED).tolist():
+        for kind, sensor in np.argwhere(self._runs >= _SETTLED).tolist():
             name, unit = _SENSORS[sensor]
             self._tally.add(
                 f"{_CAUSES[kind]}: imu.{name}_noise_density is {self._stated[sensor]:.2g}, and the "
                 f"samples show {{floor:.2g}} {unit}. {_CURES[kind]}",
+                weight=self._shaken if kind else Weight.MINOR,
                 floor=floor[sensor],
             )
 

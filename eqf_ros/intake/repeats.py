@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, Weight
 
 _LONGEST_HOLD = 0.1  # s; a reading that lasts longer is of an ideal sensor at rest
 _EVIDENCE = 4  # readings that were held briefly, less those that were not held at all
@@ -38,5 +38,6 @@ class Repeats:
             "Dropped {n} IMU samples that only repeat the last reading: the driver publishes "
             "faster than the sensor measures. Raise the sensor's own rate.",
             int(np.sum(~kept)),
+            weight=Weight.GRAVE,
         )
         return rows[kept]

@@ -15,7 +15,7 @@ from eqf_ros.intake.units import ImuUnits
 from eqf_ros.samples import Block, GnssFix, ImuBlock, LocalFix
 from eqf_ros.settings.rig import ImuSettings
 from eqf_ros.settings.root import Settings
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, Weight, current
 
 GAP_INTERVALS = 4.5  # a pause of more usual intervals than this is a gap
 _SHORTEST_GAP = 0.04  # s
@@ -41,7 +41,7 @@ class Sensors:
 
     def __init__(self, settings: Settings) -> None:
         self.warnings: list[str] = []
-        self._tally = Tally(self.warnings)
+        self._tally = Tally(self.warnings, lambda: self._imu_t)
         self._imu_order = StampOrder("IMU samples", self._tally)
         self._orders = {s: StampOrder(f"{s.sensor} samples", self._tally, 5.0) for s in AIDING}
         self._units, self._repeats = ImuUnits(settings, self._tally), Repeats(self._tally)
@@ -51,7 +51,13 @@ class Sensors:
         # The other filters find their sensors' delays against the IMU, whatever its own is.
         self._delay = settings.attitude.imu_delay * (settings.filter == "attitude")
         self._interval, self._intervals = math.nan, np.empty(0)
+        self._filter = settings.filter
         self._fix_t: dict[int, float] = {}
+
+    @property
+    def current_warnings(self) -> list[str]:
+        """Those whose cause has not cleared."""
+        return current(self.warnings, self._imu_t)
 
     def push(self, sample: Block | GnssFix) -> list[Block | LocalFix]:
         """Take one raw sample, and return the checked ones that it completes."""
@@ -99,11 +105,20 @@ class Sensors:
                 "The IMU runs at only {rate:.0f} Hz. Fast motion and vibration are then missed; "
                 "100 Hz or more is better.",
                 int(self._interval > _SLOW_IMU),
+                weight=Weight.NOTE
+                if self._filter == "ins"
+                else Weight.MINOR,  # as autopilots log it
+                lasting=True,
                 rate=1 / self._interval,
             )
         gaps = steps[steps > max(GAP_INTERVALS * self._interval, _SHORTEST_GAP)]
         if len(gaps):
-            self._tally.add("The IMU has {n} gap(s), the first of {s:.2f} s.", len(gaps), s=gaps[0])
+            self._tally.add(
+                "The IMU has {n} gap(s), the first of {s:.2f} s.",
+                len(gaps),
+                topic="pause",
+                s=gaps[0],
+            )
 
     def _is_usable(self, fix: GnssFix) -> bool:
         latitude, longitude, height = fix.geodetic.tolist()
@@ -117,7 +132,10 @@ class Sensors:
         elif fix.t == self._fix_t.get(fix.antenna):
             fault = "with a repeated or zero stamp"
         if fault:
-            self._tally.add(f"Dropped {{n}} GNSS fixes {fault}.")
+            normal = not fix.locked or fault.startswith("at (0, 0)")  # an outage is judged as one
+            self._tally.add(
+                f"Dropped {{n}} GNSS fixes {fault}.", weight=Weight.NOTE if normal else Weight.MINOR
+            )
             return False
         self._fix_t[fix.antenna] = fix.t
         if math.isnan(height):

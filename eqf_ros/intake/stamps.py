@@ -7,7 +7,7 @@ from typing import SupportsInt
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, Weight
 
 _CONFIRMING_SAMPLES = 4
 _LATEST_STAMP_S = 1e11
@@ -93,7 +93,9 @@ class StampOrder:
         repeated = ~late & (
             (np.diff(rows[:, 0], prepend=np.nan) == 0) | (rows[:, 0] == self._newest)
         )
-        self._count("Put {n} swapped NAME back in order.", swapped)
+        self._tally.add(
+            f"Put {{n}} swapped {self._name} back in order.", int(swapped), weight=Weight.NOTE
+        )
         self._count("Dropped {n} NAME that came after later ones.", np.sum(late))
         self._count("Dropped {n} NAME with a repeated stamp.", np.sum(repeated))
         self._newest = np.fmax(self._newest, rows[-1, 0])
@@ -104,8 +106,8 @@ class StampOrder:
         self._count("Dropped {n} NAME with a zero stamp. The driver must stamp each one.", zeros)
         self._count("Dropped {n} NAME stamped far from their neighbours.", len(rows) - zeros)
 
-    def _count(self, template: str, n: SupportsInt, **details: object) -> None:
-        self._tally.add(template.replace("NAME", self._name), int(n), **details)
+    def _count(self, template: str, n: SupportsInt, step: float = 0.0) -> None:
+        self._tally.add(template.replace("NAME", self._name), int(n), step=step)
 
 
 def in_order(rows: Array, name: str, tally: Tally) -> Array:

@@ -103,7 +103,7 @@ class ImuUnits:
                 "and convert counts or mg to m/s²"
             )
         self.accel = unit
-        self._tally.add(_IN_G, int(unit == "g"))
+        self._tally.add(_IN_G, int(unit == "g"), lasting=True)
 
     def _vote(self, block: ImuBlock) -> None:
         """A flip or a crash can fool a single window, so one unit must lead by three."""
@@ -115,7 +115,7 @@ class ImuUnits:
             self._lead += {"deg/s": 1, "rad/s": -1, None: 0}[gyro_unit(window, self._gravity)]
             if abs(self._lead) >= 3:
                 self.gyro = "deg/s" if self._lead > 0 else "rad/s"
-                self._tally.add(_IN_DEGREES, int(self._lead > 0))
+                self._tally.add(_IN_DEGREES, int(self._lead > 0), lasting=True)
 
 
 def decide_units(imu: ImuBlock, settings: Settings, tally: Tally) -> dict[str, str]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import gc
 import math
-import re
 import signal
 import sys
 import time
@@ -23,6 +22,7 @@ from eqf_ros.nodes.lenses import Lenses
 from eqf_ros.nodes.parameters import declare_settings
 from eqf_ros.settings.rig_check import mend_rig
 from eqf_ros.settings.schema import with_values
+from eqf_ros.tally import Weight, kind_of, noticed
 
 _SERVICE_PERIOD = 0.2  # s
 _REPEAT = 30.0  # s after which a lasting trouble is logged again
@@ -85,7 +85,7 @@ class EqfNode(Node):
 
     def log(self, text: str, repeat: float = _REPEAT) -> None:
         """Warn, unless the same was said lately, whatever its numbers."""
-        kind, now = re.sub(r"-?\b[\d.]+", "", text), time.monotonic()
+        kind, now = kind_of(text), time.monotonic()
         if now - self._logged.get(kind, -math.inf) >= repeat:
             self._logged[kind] = now
             self.get_logger().warning(text)
@@ -103,6 +103,8 @@ class EqfNode(Node):
             level = max(level, DiagnosticStatus.WARN)
         needed = [inbox.topic for inbox, needed in self.inboxes().items() if needed]
         figures["without_publisher"] = " ".join(t for t in needed if not self.count_publishers(t))
+        grave = (str(i) for i, text in enumerate(warnings) if noticed(text).weight >= Weight.GRAVE)
+        figures["grave"] = " ".join(grave)
         values = figures | self._rates | {f"warning_{i}": text for i, text in enumerate(warnings)}
         status = DiagnosticStatus(
             level=level,

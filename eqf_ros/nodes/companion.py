@@ -33,6 +33,7 @@ class NodesCompanion:
         self.epoch, self.rows, self.offers = time.time(), list[Row](), list[Offer]()
         self._nodes, self._listened, self._behind = Processes(), 0.0, 0.0
         self._restart: Any = None
+        self.history: list[tuple[float, str]] = []
         with contextlib.ExitStack() as stack:
             self._nodes.start(stack, _NODES, settings)
             self._node = node = stack.enter_context(
@@ -85,6 +86,9 @@ class NodesCompanion:
     def _listen(self) -> None:
         self._nodes.listen(self._node)
         self._nodes.require_alive()
+        reason = self._nodes.values.get("estimator_node", {}).get("reason", "")
+        if not self.history or reason != self.history[-1][1]:
+            self.history.append((time.time(), reason))
         self.rows += [row for cloud in self._states.take() for row in rows_of(cloud)]
         clouds = self._offered.take()
         self.offers += [Offer.of(row) for cloud in clouds for row in table_of(cloud, COLUMNS)]

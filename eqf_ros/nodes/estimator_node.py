@@ -110,7 +110,7 @@ class EstimatorNode(EqfNode):
             withheld = f"the IMU's samples are {self._late:.1f} s old"
         if withheld:
             level, message = DiagnosticStatus.ERROR, f"{message}; no odometry: {withheld}"
-        warnings = [*self._rig.warnings, *(estimator.warnings if estimator else ())]
+        warnings = [*self._rig.warnings, *(estimator.current_warnings if estimator else ())]
         if self._mountings != self._rig.mountings:
             warnings.append("TF gave a mounting after the filter had begun, too late to be used.")
         return level, message, figures, warnings

@@ -24,13 +24,17 @@ class Intake:
         self.period = min(1 / settings.output.odometry_rate, 0.02)
         self._sensors = Sensors(settings)
         self._names = settings.output.prefixed(bool(settings.gnss.datum))
-        self.warnings = self._sensors.warnings
         # The IMU's last blocks are kept, for an estimator that comes back after it was killed.
         self._out = {IMU.name: wire.TablePublisher(node, "eqf/imu", latched=True)}
         for topic in ("gnss", *(series.name for series in AIDING)):
             self._out[topic] = wire.TablePublisher(node, f"eqf/{topic}")
         self._named = node.create_publisher(DiagnosticStatus, "eqf/frames", LATCHED)
         self._frames: dict[str, str] = {}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those whose cause has not cleared."""
+        return self._sensors.current_warnings
 
     def name(self, frames: Mapping[str, str]) -> None:
         """Tell the estimator the frame_id of each sensor, before its samples."""

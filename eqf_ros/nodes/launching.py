@@ -76,13 +76,25 @@ def layers(values: Values) -> tuple[list[str], list[str], list[str]]:
     chosen = [f"filter={values['filter']}"] if values.get("filter", "auto") != "auto" else []
     chosen += [f"output.frame_prefix={values['frame_prefix']}"] * bool(values["frame_prefix"])
     configs = [*listed(values["config"]), *listed(values["params_file"])]
-    return configs, listed(values["calib"]), [*values["set"].split(), *chosen]
+    # Of several cameras or IMUs in a calibration, those count that are listened to.
+    remapped = [name for name in ("image", "imu") if values.get(name, name) not in ("", name)]
+    topics = [f"input.{name}_topic={values[name]}" for name in remapped]
+    return configs, listed(values["calib"]), [*topics, *values["set"].split(), *chosen]
+
+
+def given_settings(values: Values) -> Settings:
+    """Return the settings that a launch file's arguments give."""
+    warnings: list[str] = []
+    settings = load_settings(*layers(values), None, warnings)
+    for warning in warnings:
+        print(f"eqf: warning: {warning}", file=sys.stderr)
+    return settings
 
 
 def for_autopilot(values: Values, changes: Mapping[str, Any] | None = None) -> Settings:
     """Return the settings of a launch file that has the arguments AUTOPILOT."""
     own_imu = {"autopilot.sensors": False} if values["imu"] else {}
-    settings = with_values(load_settings(*layers(values)), {**own_imu, **(changes or {})})
+    settings = with_values(given_settings(values), {**own_imu, **(changes or {})})
     if settings.filter == "auto":
         raise EqfError("an autopilot needs a position, so filter must be vio, fused or ins")
     require_position(settings)
@@ -124,7 +136,7 @@ def nodes(
 
     `link` is the node that talks to an autopilot.
     """
-    settings = settings or load_settings(*layers(values))
+    settings = settings or given_settings(values)
     mend_rig(settings)  # fail here, once, and not in each node as it is started again
     for name in listed(values["params_file"]):
         given = ros_parameters_in(read_yaml(open_file(Path(name)), name))

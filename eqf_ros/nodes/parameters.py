@@ -21,7 +21,8 @@ def declare_settings(node: Node, writable: Collection[str] = ()) -> tuple[Settin
     configs, calibs, values = split(
         {name: p.value for name, p in node._parameter_overrides.items()}
     )
-    settings, warnings = mend_rig(load_settings(configs, calibs, values))
+    unused: list[str] = []
+    settings, warnings = mend_rig(load_settings(configs, calibs, values, None, unused))
 
     def declare(name: str, value: Any, description: str) -> None:
         # Dynamic typing lets a list be empty, and 1 stand for 1.0.
@@ -34,4 +35,4 @@ def declare_settings(node: Node, writable: Collection[str] = ()) -> tuple[Settin
         declare(name, ",".join(files), description)
     for key, value, rule in entries(settings):
         declare(key, list(value) if isinstance(value, tuple) else value, str(rule))
-    return settings, warnings
+    return settings, unused + warnings

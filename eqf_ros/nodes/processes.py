@@ -18,6 +18,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.settings.load import save_settings
 from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Notice, Weight, kind_of
 
 START_UP = 60.0  # s that the nodes may take
 
@@ -27,6 +28,7 @@ class Processes:
 
     def __init__(self) -> None:
         self.namespace = f"/eqf_run_{os.getpid()}"
+        self._said: dict[str, str] = {}
         self.running: dict[str, subprocess.Popen[bytes]] = {}
         self.values: dict[str, dict[str, str]] = {}
         self._health: Inbox | None = None
@@ -48,12 +50,16 @@ class Processes:
         self._health = self._health or Inbox(node, "/diagnostics", DiagnosticArray, 500, True)
         for status in (status for message in self._health.take() for status in message.status):
             if (name := status.name.removeprefix(f"{self.namespace}/")) in self.running:
-                self.values[name] = {entry.key: entry.value for entry in status.values}
+                self.values[name] = values = {entry.key: entry.value for entry in status.values}
+                for number in (key[8:] for key in values if key.startswith("warning_")):
+                    text, grave = values[f"warning_{number}"], number in values["grave"].split()
+                    weight = Weight.GRAVE if grave else Weight.MINOR
+                    self._said[kind_of(text)] = Notice.of(text, weight)
 
     @property
     def warnings(self) -> list[str]:
-        """Those of all the nodes."""
-        return [v for values in self.values.values() for k, v in values.items() if "warning_" in k]
+        """Those of all the nodes, cleared or not."""
+        return [*self._said.values()]
 
     def require_alive(self) -> None:
         """Raise the last words of one that has ended."""

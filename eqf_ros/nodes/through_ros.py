@@ -46,6 +46,8 @@ class ThroughRos:
         self._odometries, self._odometry_span = 0, [0.0, 0.0]
         self._cpu: dict[str, float] = {}  # s
         self._seconds, self._sent = 0.0, 0
+        self.history: list[tuple[float, str]] = []
+        self._t = float(recording.imu.t[0]) + start  # of the last frame or row
 
     @property
     def reason(self) -> str:
@@ -75,6 +77,7 @@ class ThroughRos:
                     now = time.perf_counter()
                     if frame_t is not None:
                         self._frames.append((frame_t, now))
+                        self._t = frame_t + self._time_offset
                         continue
                     yield from self._listen(*inboxes)
                     if now - checked > 1.0:
@@ -133,8 +136,12 @@ class ThroughRos:
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
         self.nodes.listen(self._node)
+        reason = self._values.get("estimator_node", {}).get("reason", "")
+        if not self.history or reason != self.history[-1][1]:
+            self.history.append((self._t, reason))
         for cloud in state.take():
             for row in rows_of(cloud):
+                self._t = max(self._t, row[TIME])
                 self._time_offset = row.get("time_offset [s]", self._time_offset)
                 latency = self._latency_of.pop(round(row[TIME], 4), None)
                 yield row | ({} if latency is None else {"latency [ms]": latency})

@@ -24,6 +24,7 @@ _TYPES = {
     "truth": ("PoseStamped", "PoseWithCovarianceStamped", "Odometry", "TransformStamped"),
 }
 _TRUTH = re.compile(r"truth|vicon|vrpn|mocap|optitrack|(^|[/_])gt([/_]|$)", re.IGNORECASE)
+_MADE = (("/data", "/data_raw"), ("/global", "/raw/fix"), ("/filtered", "/fix"))
 _TWINS = (
     ("cam0", "cam1"),
     ("left", "right"),
@@ -40,6 +41,17 @@ def _twin(topic: str) -> str:
     return next((name for name in names if name != topic), "")
 
 
+def _raw(topics: list[str]) -> list[str]:
+    """Leave out what a filter has made of another of the topics, as MAVROS publishes both."""
+    return [
+        topic
+        for topic in topics
+        if not any(
+            topic.endswith(made) and topic.removesuffix(made) + raw in topics for made, raw in _MADE
+        )
+    ]
+
+
 def choose_topics(
     topics: Mapping[str, str], given: InputSettings, filter_name: str, warnings: list[str]
 ) -> dict[str, str]:
@@ -52,7 +64,7 @@ def choose_topics(
 
     def choose(stream: str, candidates: list[str]) -> str | None:
         key, present = f"input.{stream}_topic", of_type(*types[stream], *px4.get(stream, ()))
-        candidates = candidates or of_type(*px4.get(stream, ()))
+        candidates = _raw(candidates) or of_type(*px4.get(stream, ()))
         if wanted := getattr(given, f"{stream}_topic", ""):
             for topic in (wanted, f"/{wanted}", f"{wanted}/compressed"):
                 if topic in present:
@@ -95,6 +107,7 @@ def choose_topics(
             topic
             for topic in of_type(*_TYPES["image"])
             if topic.removesuffix("/compressed") not in topics.keys() - {topic}
+            and not (topic.endswith("/zstd") and len(of_type(*_TYPES["image"])) > 1)
             and not re.search(r"depth|eqf/tracks_image", topic, re.IGNORECASE)
         ]
         firsts = [topic for topic in images if not any(_twin(t) == topic for t in images)]

@@ -16,6 +16,7 @@ from eqf_ros.autopilot import px4_topics
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import AIDING, IMU
 from eqf_ros.intake.split_imu import SplitImu
+from eqf_ros.lie import se3
 from eqf_ros.recordings import messages
 from eqf_ros.recordings.bag_storage import Bag
 from eqf_ros.recordings.bag_topics import choose_topics
@@ -24,12 +25,26 @@ from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.trajectory import trajectory_from_rows
 from eqf_ros.samples import GnssFix, Tracks
 from eqf_ros.settings.calibration import calibration_values
+from eqf_ros.settings.rig_check import rigid_transform
 from eqf_ros.settings.root import Settings
 from eqf_ros.tally import Tally
 from eqf_ros.text import open_file, read_yaml
 
 CALIBRATION_FILE = "calibration.yaml"  # in a ROS 2 bag's folder, in Kalibr's form
 _SENSORS = {"image": "camera", "tracks": "camera", "image2": "camera2"}
+# EuRoC's Vicon-room bags have the pose of a marker, which the dataset's vicon0/sensor.yaml gives.
+_EUROC_MARKER = "vicon/firefly_sbx/firefly_sbx"
+_T_IMU_MARKER = rigid_transform(
+    np.array(
+        [
+            [0.33638, -0.01749, 0.94156, 0.06901],
+            [-0.02078, -0.99972, -0.01114, -0.02781],
+            [0.94150, -0.01582, -0.33665, -0.12395],
+            [0.0, 0.0, 0.0, 1.0],
+        ]
+    ),
+    "the marker's pose",
+)
 _MOST_EARLY = 50  # frames that are held because they were stored ahead of their turn
 
 
@@ -74,7 +89,10 @@ class _Contents:
             try:
                 self._take(stream, bag.decode(topic, data))
             except EqfError as error:
-                self._tally.add(f"Skipped {{n}} {stream} messages: {{why}}.", why=str(error))
+                about = "lens" * stream.startswith("camera_info")
+                self._tally.add(
+                    f"Skipped {{n}} {stream} messages: {{why}}.", topic=about, why=str(error)
+                )
                 if stream in _SENSORS:
                     self._rows[_SENSORS[stream]].append(np.nan)  # frames are found by their count
 
@@ -151,8 +169,13 @@ class _Contents:
         self._calibration = self._tree.mountings(self._settings, self._frames) | self._calibration
         if (file := bag.path / CALIBRATION_FILE).is_file():
             content = read_yaml(open_file(file), str(file))
-            self._calibration |= calibration_values(content, str(file))
-        truth = np.reshape(rows["truth"], (-1, 8))
+            self._calibration |= calibration_values(
+                content, str(file), topics.get("image", ""), topics.get("imu", ""), self._warnings
+            )
+        poses = np.reshape(rows["truth"], (-1, 8))
+        truth = trajectory_from_rows(poses, "the ground truth", self._tally)
+        if truth and topics["truth"].endswith(_EUROC_MARKER):
+            truth = truth.of_point(se3.inverse(_T_IMU_MARKER))
         return Recording(
             bag.path,
             imu,
@@ -160,7 +183,7 @@ class _Contents:
             self._fixes,
             camera,
             self._calibration,
-            trajectory_from_rows(truth, "the ground truth", self._tally),
+            truth,
             warnings=self._warnings,
             sources={_SENSORS.get(stream, stream): topic for stream, topic in topics.items()},
             camera2=second,

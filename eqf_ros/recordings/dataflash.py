@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,7 @@ def read(path: Path, settings: Settings) -> Recording:
         autopilot=_autopilot(tables, Tally(warnings)),
         warnings=warnings,
         sources=sources,
+        may_pause=True,
     )
 
 
@@ -97,7 +99,7 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
     kinds = {"UBX3", "PARM", *_ESTIMATES, *(name + n for name in sensors for n in ("", "2", "3"))}
     rows: dict[str, list[list[Any]]] = {}
     names: dict[str, list[str]] = {}
-    complaints = io.StringIO()
+    complaints, left = io.StringIO(), 0
     with flight_logs.silenced(complaints):
         try:
             reader = (DFReader.DFReader_binary if binary else DFReader.DFReader_text)(str(path))
@@ -106,14 +108,18 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
                     kind = message.get_type()
                     fields = names.setdefault(kind, message.get_fieldnames())
                     rows.setdefault(kind, []).append([getattr(message, name) for name in fields])
-                if binary and not _ends_whole(reader):
-                    complaints.write("cut")
+                left = _left_over(reader) if binary else 0
         except Exception as error:  # pymavlink raises whatever a damaged byte leads to
             if not rows:
                 raise EqfError(f"{path} is a damaged DataFlash log: {error}") from None
             complaints.write(str(error))
-    if complaints.getvalue():
+    # A flash chip's last block is padded, and pymavlink complains of that too.
+    at = [int(n) for n in re.findall(r"(?:at|offset) (\d+)", complaints.getvalue())]
+    at_end = bool(at) and min(at) >= path.stat().st_size - left
+    if complaints.getvalue() and not at_end:
         warnings.append(flight_logs.DAMAGED)
+    elif left:
+        warnings.append(flight_logs.UNFINISHED)
 
     parameters: dict[str, float] = {}
     for row in reversed(rows.pop("PARM", [])):
@@ -133,14 +139,14 @@ def _load(path: Path, warnings: list[str]) -> tuple[dict[str, Table], dict[str, 
     return tables, parameters
 
 
-def _ends_whole(reader: Any) -> bool:
-    """Tell whether the file ends where its last message does."""
+def _left_over(reader: Any) -> int:
+    """Return by how many bytes the file's end differs from that of its last message."""
     ends = (
         found[-1] + reader.formats[kind].len
         for kind, found in enumerate(reader.offsets)
         if len(found)
     )
-    return bool(max(ends, default=0) == reader.data_len)
+    return int(abs(reader.data_len - max(ends, default=0)))
 
 
 def _instances(tables: dict[str, Table], kind: str) -> dict[int, Table]:

@@ -17,11 +17,14 @@ from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import Logged
 from eqf_ros.recordings.trajectory import Trajectory, trajectory_from_rows
 from eqf_ros.samples import GnssFix
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Notice, Tally, Weight
 
 Table = dict[str, Array]  # one kind of message, by column
 FLU_FROM_FRD = np.array([1.0, -1.0, -1.0])
-DAMAGED = "The log is cut off or damaged, as a power loss leaves it. What could be read is used."
+DAMAGED = "The log is damaged in places. What could be read is used."
+UNFINISHED = Notice.of(
+    "The log's last message is cut off, as switching off leaves it.", Weight.NOTE
+)
 _R_ENU_NED = Rotation.from_matrix([[0.0, 1.0, 0.0], [1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
 _R_FRD_FLU = Rotation.from_matrix(np.diag(FLU_FROM_FRD))
 
@@ -40,6 +43,7 @@ def series_rows(t: Array, table: Table, logged: Logged, R_flu_logged: Array) -> 
     for name, (least, most) in logged.only.items():
         kept &= (table.get(name, least) >= least) & (table.get(name, most) <= most)
     outside = (values[:, :1] <= limits[:, :1]) | (values[:, :1] >= limits[:, 1:])
+    kept &= np.diff(t, prepend=np.nan) != 0  # a logger may write a reading twice
     return rows[kept & ~outside[:, 0] & (table.get("signal_quality", 1) != 0)]
 
 

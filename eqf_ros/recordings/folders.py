@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import posixpath
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,12 +19,14 @@ from eqf_ros.recordings.messages import MOST_TRACKS_PER_FRAME
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
 from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
+from eqf_ros.recordings.video import SUFFIXES, video_stream
 from eqf_ros.samples import GnssFix, Tracks
 from eqf_ros.settings.calibration import as_second, between, calibration_values, transform
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Notice, Tally, Weight
 from eqf_ros.text import read_yaml
 
 _EUROC_IMU = IMU.file
+_VICON = "vicon0/data.csv"
 _UZH_IMU = "imu.txt"
 _GNSS_COLUMNS = (
     "nanoseconds, latitude, longitude, height, sigma east, sigma north, sigma up, "
@@ -55,21 +58,24 @@ def read_folder(files: Files, warnings: list[str]) -> Recording:
     return _Reader(files, found[0].removesuffix(_UZH_IMU), warnings).uzh_fpv()
 
 
-def kalibr_files(files: Files, folder: str, image_topic: str = "") -> dict[str, Any]:
-    """Read the calibration that lies in `folder` under Kalibr's own names."""
+def kalibr_files(files: Files, folder: str, warnings: list[str]) -> dict[str, Any]:
+    """Read the calibration that lies in `folder` under Kalibr's names, old or new."""
     values: dict[str, Any] = {}
-    here = [name for name in files.names() if posixpath.dirname(name) == folder.rstrip("/")]
-    for word in ("camchain", "imu"):
-        names = [
-            name
-            for name in here
-            if name.endswith(".yaml") and posixpath.basename(name).startswith(word)
-        ]
+    here = {
+        name: posixpath.basename(name)
+        for name in files.names()
+        if posixpath.dirname(name) == folder.rstrip("/") and name.endswith(".yaml")
+    }
+    for pattern in (r"(^|[-_])camchain", r"^imu(?!cam)|[-_]imu\.yaml"):
+        names = [name for name, base in here.items() if re.search(pattern, base)]
         # Kalibr's second step writes camchain-imucam, which adds to its first step's camchain.
-        names = [name for name in names if "imucam" in posixpath.basename(name)] or names
-        if len(names) == 1:
+        names = [name for name in names if "imucam" in here[name]] or names
+        if len(names) > 1:
+            warnings.append(f"None of {', '.join(names)} is used. Choose one with --calib.")
+        elif names:
             label = files.label(names[0])
-            values |= calibration_values(read_yaml(files.open(names[0]), label), label, image_topic)
+            content = read_yaml(files.open(names[0]), label)
+            values |= calibration_values(content, label, warnings=warnings)
     return values
 
 
@@ -95,7 +101,7 @@ class _Reader:
             gnss=[*self._fixes(0), *self._fixes(1)],
             camera=self._euroc_camera(),
             calibration=self._euroc_calibration(),
-            truth=self._truth("state_groundtruth_estimate0/data.csv", "mocap0/data.csv"),
+            truth=self._truth("state_groundtruth_estimate0/data.csv", "mocap0/data.csv", _VICON),
             warnings=self._warnings,
             sources=self._sources,
             camera2=self._euroc_camera2(),
@@ -117,7 +123,7 @@ class _Reader:
             IMU.of(imu),
             camera2=second,
             camera=camera,
-            calibration=kalibr_files(self._files, self._root),
+            calibration=kalibr_files(self._files, self._root, self._warnings),
             truth=self._truth("groundtruth.txt"),
             warnings=self._warnings,
             sources=self._sources,
@@ -154,6 +160,8 @@ class _Reader:
                 )
 
     def _euroc_camera(self) -> CameraStream | None:
+        if video := self._video("cam0"):
+            return video
         name = "cam0/data.csv"
         if self._has(name):
             table = self._table("camera", name, "nanoseconds, file name", named=True)
@@ -163,14 +171,33 @@ class _Reader:
         return self._tracks("cam0/tracks.csv") if self._has("cam0/tracks.csv") else None
 
     def _euroc_camera2(self) -> CameraStream | None:
-        if not self._has(name := "cam1/data.csv"):
-            return None
         try:
+            if (video := self._video("cam1")) or not self._has(name := "cam1/data.csv"):
+                return video
             table = self._table("camera2", name, "nanoseconds, file name", named=True)
             return self._second(table.numbers[:, 0] / 1e9, table.names, name, "cam1/data/")
         except EqfError as error:
             self._warnings.append(f"The second camera is not used: {error}.")
             return None
+
+    def _video(self, camera: str) -> CameraStream | None:
+        folder, stream = self._root + camera, "camera" if camera == "cam0" else "camera2"
+        here = [name for name in self._files.names() if posixpath.dirname(name) == folder]
+        videos = [name for name in here if name.lower().endswith(SUFFIXES)]
+        if not videos:
+            return None
+        listings = [name for name in here if name.endswith(("/data.csv", ".pts", ".txt"))]
+        if len(videos) > 1 or not listings:
+            raise EqfError(
+                f"{self._files.label(folder)} must hold one video, and its frames' times: data.csv "
+                "in nanoseconds, or rpicam-vid's .pts file"
+            )
+        listing = min(listings, key=lambda name: not name.endswith(".csv")).removeprefix(self._root)
+        stamps = self._table(stream, listing, "timestamp").numbers[:, 0]
+        self._sources[stream] = videos[0]
+        return video_stream(
+            self._files, videos[0], stamps / (1e9 if listing.endswith(".csv") else 1e3)
+        )
 
     def _second(self, t: Array, names: list[str], listing: str, folder: str) -> CameraStream | None:
         """People often leave the second camera's images out of a copy."""
@@ -229,18 +256,21 @@ class _Reader:
 
     def _euroc_calibration(self) -> dict[str, Any]:
         above = posixpath.dirname(self._root.rstrip("/"))
-        values = kalibr_files(self._files, posixpath.join(above, "dso"))
-        values |= kalibr_files(self._files, above)
+        values = kalibr_files(self._files, posixpath.join(above, "dso"), self._warnings)
+        values |= kalibr_files(self._files, above, self._warnings)
         T_body_imu = np.eye(4)
         for name in filter(self._has, ("imu0/sensor.yaml", "cam0/sensor.yaml", "cam1/sensor.yaml")):
             content = read_yaml(self._files.open(self._root + name), self._label(name))
             try:
                 if name.startswith("imu0") and "T_BS" in content:
                     T_body_imu = transform(content, "T_BS")
-                found = calibration_values(content, self._label(name))
+                found = calibration_values(content, self._label(name), warnings=self._warnings)
             except EqfError as error:
                 # Not fatal: --calib may be about to replace it.
-                self._warnings.append(f"The recording's own calibration is not used: {error}.")
+                text = f"The recording's own calibration is not used: {error}."
+                self._warnings.append(
+                    Notice.of(text, Weight.MINOR, topic="lens" * ("cam0" in name))
+                )
                 continue
             if "camera.T_imu_cam" in found:  # so far, the camera's pose in the body frame
                 T_body_cam = np.reshape(found["camera.T_imu_cam"], (4, 4))
@@ -253,7 +283,11 @@ class _Reader:
             self._sources["truth"] = self._root + name
             try:
                 file = self._files.open(self._root + name)
-                return parse_trajectory(file, self._label(name), self._tally)
+                truth = parse_trajectory(file, self._label(name), self._tally)
+                if truth and name == _VICON and self._has(marker := "vicon0/sensor.yaml"):
+                    content = read_yaml(self._files.open(self._root + marker), self._label(marker))
+                    truth = truth.of_point(np.linalg.inv(transform(content, "T_BS")))
+                return truth
             except EqfError as error:
                 self._warnings.append(f"The ground truth is not used: {error}.")
         return None

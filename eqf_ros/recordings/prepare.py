@@ -17,11 +17,11 @@ from eqf_ros.recordings.pairing import paired
 from eqf_ros.recordings.readers import open_recording
 from eqf_ros.recordings.recording import Frame, Recording
 from eqf_ros.samples import MagBlock, Tracks
-from eqf_ros.settings.load import load_settings
+from eqf_ros.settings.load import load_settings, parsed
 from eqf_ros.settings.rig_check import check_image_size, has_stereo, mend_rig, require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
-from eqf_ros.tally import Tally
+from eqf_ros.tally import Tally, noticed
 
 Overrides = Sequence[str] | Mapping[str, Any]
 
@@ -52,7 +52,20 @@ def open_with_settings(
 ) -> tuple[Recording, Settings]:
     """Do what `prepare` does, but judge neither the units nor the streams."""
     recording = open_recording(path, load_settings(configs, calibs, overrides))
-    settings, warnings = mend_rig(load_settings(configs, calibs, overrides, recording.calibration))
+    # Of several cameras or IMUs in a calibration, those count that the bag turned out to have.
+    sources = {
+        "image": recording.sources.get("camera", ""),
+        "imu": recording.sources.get("imu", ""),
+    }
+    found = {f"input.{name}_topic": topic for name, topic in sources.items() if topic[:1] == "/"}
+    found = (
+        found
+        if recording.camera and recording.camera.has_images
+        else {k: v for k, v in found.items() if "imu" in k}
+    )
+    changes = parsed(overrides) | found
+    layered = load_settings(configs, calibs, changes, recording.calibration, recording.warnings)
+    settings, warnings = mend_rig(layered)
     recording.warnings += warnings
     if settings.filter == "auto":
         locked = any(fix.locked for fix in recording.gnss)
@@ -96,6 +109,9 @@ def require_sensors(recording: Recording, settings: Settings) -> None:
     if name == "fused" and camera is None and not recording.gnss:
         raise EqfError(f"the fused filter needs a camera or GNSS, and {recording.path} has neither")
     if uses(name, Tracks) and camera is not None:
+        refusals = [text for text in recording.warnings if noticed(text).topic == "lens"]
+        if refusals and not settings.camera.intrinsics:
+            raise EqfError(f"{refusals[0]} Give another with --calib")
         require_camera(settings.camera)
         _require_overlap(recording, "camera", camera.t, settings.camera.time_offset)
         _require_image(recording, settings)

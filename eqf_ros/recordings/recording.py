@@ -79,6 +79,7 @@ class Recording:
     warnings: list[str] = field(default_factory=list)  # grows while images are decoded
     sources: dict[str, str] = field(default_factory=dict)  # each stream's topic or file
     camera2: CameraStream | None = None  # until `prepare` has paired it with the first
+    may_pause: bool = False  # as an autopilot's log does between flights
 
     def __post_init__(self) -> None:
         self._tally = Tally(self.warnings)

@@ -100,9 +100,15 @@ class Results:
 
     def _begin(self, row: Row) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        unfinished = {"frames": 0, "cpu_ms_per_frame": 0.0, "resets": 0, "partial": True}
+        unfinished: dict[str, Any] = {
+            "frames": 0,
+            "cpu_ms_per_frame": 0.0,
+            "resets": 0,
+            "partial": True,
+        }
         warnings = ["The run has not ended, or was cut off. These results are partial."]
-        self.summarise({"filter": self.settings.filter, **unfinished, "warnings": warnings})
+        unfinished |= {"verdict": "doubtful", "warnings": warnings}
+        self.summarise({"filter": self.settings.filter, **unfinished})
         for name in (TRAJECTORY, STATES, REPORT, _CALIBRATION):
             (self.folder / name).unlink(missing_ok=True)
         save_settings(self.settings, self.folder / _SETTINGS)

@@ -16,16 +16,13 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.recordings.columns import meaning, places
 from eqf_ros.tally import Tally
 from eqf_ros.text import as_text
 
 LONGEST_LINE = 10_000
 _DATA_LINE = re.compile(r"""[\s"',;|]*[-+\u2212]?[.,]?\d""")
 _BLANK_LINE = re.compile(r"""[\s"',;|\x1a]*($|#)""")
-_KINDS = re.compile(
-    r"(?P<time>time|stamp|seconds)|(?P<gyro>gyr|^w_|^ang)|(?P<accel>accel|^a_|(^|_)acc)"
-    r"|(?P<lat>^lat)|(?P<lon>^lon)|(?P<qw>^q\w*w\b)|(?P<qx>^q\w*x\b)|(?P<other>^(sigma|vel|field|[pv]_))"
-)
 _EMPTY_CELLS = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)"}
 
 
@@ -42,8 +39,8 @@ def read_table(
 ) -> Table:
     """Read and close a table. `layout` lists its columns, separated by commas.
 
-    The last `optional` columns may be absent, and further ones are ignored. With `named`, the
-    last column is text. Rows that cannot be read are counted in `tally`.
+    A header may give them in another order. The last `optional` may be absent, and further ones
+    are ignored. With `named`, the last is text. Rows that cannot be read are counted in `tally`.
     """
     width = layout.count(",") + 1 - named
     needed = width - optional + named
@@ -55,7 +52,9 @@ def read_table(
         lines = _lines(text, name)
         head = list(itertools.islice(lines, 200))
         delimiter = _delimiter([line for _, line in head if _DATA_LINE.match(line)], needed)
-        _check_header([line for _, line in head], delimiter, layout, name)
+        header = _header([line for _, line in head], delimiter)
+        order = places(header, layout.split(", "), needed, name) if header else None
+        order = None if order == list(range(len(order or ()))) else order
         for number, line in itertools.chain(head, lines):
             if line.startswith("#"):
                 continue
@@ -63,10 +62,15 @@ def read_table(
             if not line.endswith("\n") and _is_cut(cells, recent):
                 tally.add(f"The last line of {quoted} is cut off, and was left out.")
                 break
+            recent_cells = cells
+            if order is not None:
+                whole = len(cells) >= len(header)
+                cells = [cells[i] if i is not None and i < len(cells) else "" for i in order]
+                cells = cells if whole or all(cells[:needed]) else []
             row = _row(cells[:width], delimiter) if len(cells) >= needed else None
             if row is not None:
                 numbers.extend(row + [math.nan] * (width - len(row)))
-                recent.append(cells)
+                recent.append(recent_cells)
                 if named:
                     names.append(cells[width].strip())
             elif _DATA_LINE.match(line) if not recent else not _BLANK_LINE.match(line):
@@ -92,18 +96,28 @@ def refuse_rounded_stamps(stamps: Array, values: Array, name: str) -> None:
     )
 
 
-def _check_header(lines: list[str], delimiter: str | None, layout: str, name: str) -> None:
-    """Columns are taken by their place, so refuse a header that names them in another order."""
-    first = next((i for i, line in enumerate(lines) if _DATA_LINE.match(line)), 0)
-    header = _cells(lines[first - 1].lstrip("# "), delimiter) if first else []
-    if header and len(header) == len(_cells(lines[first], delimiter)):
-        for number, (found, wanted) in enumerate(zip(header, layout.split(", "), strict=False), 1):
-            kinds = [_KINDS.search(text.strip().lower()) for text in (found, wanted)]
-            if kinds[0] and kinds[1] and kinds[0].lastgroup != kinds[1].lastgroup:
-                raise EqfError(
-                    f"column {number} of {name} is headed '{found.strip()[:40]}', "
-                    f"but the columns must be in the order {layout}"
-                )
+def _header(lines: list[str], delimiter: str | None) -> list[str]:
+    """Return the names in the last line before the data, if there is one for each column."""
+    first = next((i for i, line in enumerate(lines) if _is_data(line, delimiter)), 0)
+    if not first:
+        return []
+    count = len(_cells(lines[first].rstrip().rstrip(delimiter), delimiter))
+    for line in lines[first - 1 :: -1][:3]:  # a line of units, or a blank one, may follow it
+        line = re.sub(r"\[.*?\]|\(.*?\)", "", line).lstrip("#% ").rstrip().rstrip(delimiter)
+        for cells in (_cells(line, delimiter), line.split(","), line.split()):
+            if len(cells) == count and any(map(meaning, cells)):
+                return cells
+    return []
+
+
+def _is_data(line: str, delimiter: str | None) -> bool:
+    """A column of file names may come first."""
+    cells = _cells(line, delimiter)
+    return (
+        not line.startswith("#")
+        and any(map(_DATA_LINE.match, cells[:3]))
+        and bool(_DATA_LINE.match(line) or any(_row([cell], delimiter) for cell in cells[1:3]))
+    )
 
 
 def _lines(text: IO[str], name: str) -> Iterator[tuple[int, str]]:

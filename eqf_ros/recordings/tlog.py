@@ -82,6 +82,7 @@ def read(path: Path, settings: Settings) -> Recording:
         autopilot=_autopilot(messages, Tally(warnings)),
         warnings=warnings,
         sources=sources,
+        may_pause=True,
     )
 
 

@@ -33,6 +33,12 @@ class Trajectory:
         """The orientations, body to world."""
         return Rotation.from_quat(self.quaternion_xyzw)
 
+    def of_point(self, T_body_point: Array) -> Trajectory:
+        """Return the poses of a frame that is fixed in the body. Velocities are left out."""
+        turned = self.rotation * Rotation.from_matrix(T_body_point[:3, :3])
+        position = self.position + self.rotation.apply(T_body_point[:3, 3])
+        return Trajectory(self.t, position, turned.as_quat())
+
     def at(self, t: Array, values: Array | None = None) -> Array:
         """Return the positions (m, 3), or other `values` of the poses, interpolated at `t` (m,)."""
         values = self.position if values is None else values

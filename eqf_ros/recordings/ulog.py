@@ -113,6 +113,7 @@ def read(path: Path, settings: Settings) -> Recording:
         calibration=_calibration(parameters, receivers[0], log.gnss) if receivers else {},
         autopilot=_autopilot(topics, Tally(warnings)),
         warnings=warnings,
+        may_pause=True,
         sources={
             "imu": "vehicle_imu" if log.imu else "sensor_combined",
             **sources,
@@ -127,8 +128,10 @@ def _load(path: Path, warnings: list[str]) -> tuple[Topics, dict[str, float]]:
             log = ULog(file, [*_TOPICS, *(s.ulog.message for s in AIDING if s.ulog)])
         except Exception as error:  # pyulog raises whatever a damaged byte leads to
             raise EqfError(f"{path} is no ULog file, or a damaged one: {error}") from None
-    if log.file_corruption or not _ends_whole(path):
+    if log.file_corruption:
         warnings.append(flight_logs.DAMAGED)
+    elif not _ends_whole(path):
+        warnings.append(flight_logs.UNFINISHED)
     topics: Topics = {}
     for data in log.data_list:
         if "timestamp" in data.data:

@@ -11,6 +11,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.settings.foreign import foreign_format, unread
 from eqf_ros.settings.lenses import camera_info_values, distortion_values
 from eqf_ros.settings.rig import MODELS, LensSettings
 from eqf_ros.settings.rig_check import has_stereo, rigid_transform, swapped
@@ -24,18 +25,35 @@ NOISE_KEYS = (
     "gyroscope_noise_density",
     "gyroscope_random_walk",
 )
+# Kalibr gives the cameras against its first IMU. A further one has these against that: T_imu_first,
+# and t_first - t_imu.
+REFERENCE = "T_i_b", "time_offset"
 Section = Mapping[Any, Any]
 
 
-def read_calibration(path: str | Path, image_topic: str = "") -> dict[str, Any]:
+def read_calibration(
+    path: str | Path, image_topic: str = "", imu_topic: str = "", warnings: list[str] | None = None
+) -> dict[str, Any]:
     """Read a calibration file of any supported kind as dotted settings."""
-    return calibration_values(read_yaml(open_file(Path(path)), str(path)), str(path), image_topic)
+    content = read_yaml(open_file(Path(path)), str(path))
+    return calibration_values(content, str(path), image_topic, imu_topic, warnings)
 
 
-def calibration_values(content: Section, name: str, image_topic: str = "") -> dict[str, Any]:
-    """Translate a parsed file. The first camera is that on `image_topic`, else cam0."""
+def calibration_values(
+    content: Section,
+    name: str,
+    image_topic: str = "",
+    imu_topic: str = "",
+    warnings: list[str] | None = None,
+) -> dict[str, Any]:
+    """Translate a parsed file. Of several cameras or IMUs, the one on that topic is the first.
+
+    Beside settings, there may be the keys of `REFERENCE`. What is not read goes into `warnings`.
+    """
     try:
         values: dict[str, Any] = {}
+        if reason := foreign_format(content):
+            raise EqfError(reason)
         if cameras := _numbered(content, "cam"):
             values |= _cameras(cameras, image_topic)
         elif "camera_matrix" in content:
@@ -49,15 +67,25 @@ def calibration_values(content: Section, name: str, image_topic: str = "") -> di
             )
         elif "intrinsics" in content:
             values |= _camera(content)
-        for imu in (_numbered(content, "imu") or [content])[:1]:
-            if any(key in imu for key in NOISE_KEYS):
-                values |= _imu(imu)
+        imus = _numbered(content, "imu") or [content]
+        imu = imus[_on_topic(imus, imu_topic)]
+        if any(key in imu for key in NOISE_KEYS):
+            values |= _imu(imu)
+        if not content:
+            raise EqfError("the file is empty, so no camera or IMU calibration was found")
         if not values:
             raise EqfError(
                 "no camera or IMU calibration found. Expected Kalibr's or OpenVINS's files, "
                 "EuRoC's sensor.yaml or ROS camera_info; a settings file goes after --config"
             )
-        with_values(Settings(), values)  # so that a bad value is reported with its file
+        # So that a bad value is reported with its file:
+        with_values(Settings(), {key: values[key] for key in values if key not in REFERENCE})
+        sections = [*cameras[:2], *([] if imu is content and cameras else [imu])]
+        keys = sorted({key for section in sections for key in unread(section)})
+        if "camera_matrix" in content:
+            keys = ["the camera matrix's skew"] * bool(_numbers(content, "camera_matrix")[1])
+        if keys and warnings is not None:
+            warnings.append(f"{name} gives {', '.join(keys)}, which the filter has no use for.")
     except EqfError as error:
         raise EqfError(f"{name}: {error}") from None
     return values
@@ -144,11 +172,21 @@ def _numbered(content: Section, prefix: str) -> list[Section]:
     return [content[key] for key in keys if isinstance(content[key], Mapping)]
 
 
+def same_topic(first: str, second: str) -> bool:
+    """Tell whether two names are one stream, in whatever namespace and transport."""
+    a, b = ("/" + re.sub(r"/(compressed|zstd)$", "", name).strip("/") for name in (first, second))
+    return bool(first and second) and (a.endswith(b) or b.endswith(a))
+
+
+def _on_topic(sections: list[Section], topic: str) -> int:
+    names = [str(section.get("rostopic") or "") for section in sections]
+    fitting = [i for i, name in enumerate(names) if same_topic(name, topic)]
+    return min(fitting, key=lambda i: abs(len(names[i]) - len(topic)), default=0)
+
+
 def _cameras(cameras: list[Section], image_topic: str) -> dict[str, Any]:
     """Kalibr's cameras are a chain, so the second is a neighbour of the first in it."""
-    names = [str(camera.get("rostopic")) for camera in cameras]
-    topic = image_topic.removesuffix("/compressed")
-    own = next((i for i, name in enumerate(names) if topic == name.removesuffix("/compressed")), 0)
+    own = _on_topic(cameras, image_topic)
     values, other = (
         _camera(cameras[own]),
         own - 1 if own % 2 or own + 1 == len(cameras) else own + 1,
@@ -196,6 +234,10 @@ def _imu(section: Section) -> dict[str, Any]:
     values = {f"imu.{key}": _required(section, key) for key in NOISE_KEYS}
     if section.get("rostopic"):
         values["input.imu_topic"] = section["rostopic"]
+    if "T_i_b" in section and not np.allclose(T := transform(section, "T_i_b"), np.eye(4)):
+        values[REFERENCE[0]] = T
+    if section.get("time_offset"):
+        values[REFERENCE[1]] = sum(_numbers(section, "time_offset"))
     gyros, accelerometers = (section.get(key) or {} for key in ("gyroscopes", "accelerometers"))
     if not (isinstance(gyros, Mapping) and isinstance(accelerometers, Mapping)):
         raise EqfError("'gyroscopes' and 'accelerometers' must hold matrices by name, such as M")

@@ -7,9 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eqf_ros.errors import EqfError
 from eqf_ros.settings import ros_parameters
-from eqf_ros.settings.calibration import calibration_values, read_calibration
+from eqf_ros.settings.calibration import REFERENCE, calibration_values, read_calibration, same_topic
+from eqf_ros.settings.foreign import foreign_format
+from eqf_ros.settings.rig_check import has_stereo, swapped
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import entries, with_values
 from eqf_ros.text import open_file, parse_yaml, read_yaml, write_yaml
@@ -28,24 +32,51 @@ def load_settings(
     calibs: Sequence[str | Path] = (),
     overrides: Sequence[str] | Mapping[str, Any] = (),
     recorded: Mapping[str, Any] | None = None,
+    warnings: list[str] | None = None,
 ) -> Settings:
     """Layer the settings. Later ones win: defaults, `recorded`, `configs`, `calibs`, `overrides`.
 
     `recorded` is a recording's own calibration, as dotted keys. `configs` are presets or settings
     files, `calibs` are calibration files, and `overrides` are `key=value` texts or dotted keys.
+    What the files hold in vain is added to `warnings`.
     """
-    changes = overrides if isinstance(overrides, Mapping) else dict(map(_override, overrides))
-    settings = with_values(Settings(), recorded or {})
+    changes, settings, reference = parsed(overrides), Settings(), dict[str, Any]()
+
+    def layer(values: Mapping[str, Any]) -> Settings:
+        reference.update({key: values[key] for key in REFERENCE if key in values})
+        return with_values(settings, {k: v for k, v in values.items() if k not in REFERENCE})
+
+    settings = layer(recorded or {})
     for config in configs:
         values = _read_config(config)
         try:
-            settings = with_values(settings, values)
+            settings = layer(values)
         except EqfError as error:
             raise EqfError(f"{config}: {error}") from None
+    given = with_values(settings, changes).input
+    if has_stereo(settings) and same_topic(given.image_topic, settings.input.image2_topic):
+        topics = {"input.image2_topic": settings.input.image_topic}  # the second camera is wanted
+        if not same_topic(given.image_topic, settings.input.image_topic):
+            settings = with_values(swapped(settings), topics)
     for calib in calibs:
-        topic = with_values(settings, changes).input.image_topic
-        settings = with_values(settings, read_calibration(calib, topic))
+        given = with_values(settings, changes).input
+        settings = layer(read_calibration(calib, given.image_topic, given.imu_topic, warnings))
+    T_imu_first, offset = reference.get(REFERENCE[0], np.eye(4)), reference.get(REFERENCE[1], 0.0)
+    if reference and settings.camera.T_imu_cam:
+        T_imu_cam = T_imu_first @ np.reshape(settings.camera.T_imu_cam, (4, 4))
+        settings = with_values(
+            settings,
+            {
+                "camera.T_imu_cam": T_imu_cam.ravel(),
+                "camera.time_offset": settings.camera.time_offset - offset,
+            },
+        )
     return with_values(settings, changes)
+
+
+def parsed(overrides: Sequence[str] | Mapping[str, Any]) -> dict[str, Any]:
+    """Return `key=value` texts, or dotted keys, as dotted keys."""
+    return dict(overrides if isinstance(overrides, Mapping) else map(_override, overrides))
 
 
 def save_settings(settings: Settings, path: str | Path) -> None:
@@ -74,6 +105,8 @@ def _read_config(config: str | Path) -> dict[str, Any]:
         raise EqfError(
             f"{config} has format {version!r}, and this version of eqf_ros reads format {FORMAT}"
         )
+    if reason := foreign_format(content):
+        raise EqfError(f"{config}: {reason}")
     is_calibration = False
     with contextlib.suppress(EqfError):
         is_calibration = bool(calibration_values(content, str(config)))
@@ -98,7 +131,8 @@ def _of_parameters(content: Mapping[Any, Any], path: Path) -> dict[str, Any]:
             raise EqfError(f"{path} names {config}, which is a ROS parameter file too; give both")
         named |= _read_config(config)
     for calib in calibs:
-        named |= read_calibration(calib, str((named | values).get("input.image_topic", "")))
+        topics = (str((named | values).get(f"input.{name}_topic", "")) for name in ("image", "imu"))
+        named |= read_calibration(calib, next(topics), next(topics))
     return named | values
 
 

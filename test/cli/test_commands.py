@@ -37,7 +37,7 @@ def test_the_demo(eqf, tmp_path):
         "Timing",
     ):
         assert f"<h2>{heading}" in page
-    assert set(re.findall(r'src="(\w+):', page)) == {"data"}
+    assert set(re.findall(r'<img [^>]*src="(\w+):', page.partition("<script")[0])) == {"data"}
 
 
 def test_the_same_input_gives_the_same_files_and_their_settings_run_again(eqf, simulated, tmp_path):

@@ -5,12 +5,15 @@ import shutil
 import tarfile
 import zipfile
 
+import cv2
 import numpy as np
 import pytest
+import yaml
 
-from eqf_ros import EqfError
+from eqf_ros import EqfError, prepare
 from eqf_ros.recordings.readers import open_recording
 from eqf_ros.samples import Image
+from eqf_ros.settings.calibration import write_kalibr
 
 
 @pytest.fixture
@@ -65,22 +68,112 @@ def test_a_last_line_that_is_cut_off_is_left_out(folder):
     assert len(recording.imu.t) == 199 and "cut off" in recording.warnings[0]
 
 
+def everything(folder):
+    recording = open_recording(folder)
+    fixes = [[*fix.geodetic, *fix.covariance.diagonal(), *fix.velocity] for fix in recording.gnss]
+    return (
+        contents(folder),
+        recording.mag.field.tolist(),
+        fixes,
+        recording.truth.quaternion_xyzw.tolist(),
+    )
+
+
+@pytest.mark.parametrize("name", ["imu0", "gnss0", "mag0", "cam0", "state_groundtruth_estimate0"])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_columns_are_read_by_name(folder, name, seed):
+    right, file = everything(folder), folder / "mav0" / name / "data.csv"
+    rows = [line.lstrip("#").split(",") for line in file.read_text().splitlines()]
+    order = (
+        np.random.default_rng(seed).permutation(len(rows[0])) if seed else range(len(rows[0]))[::-1]
+    )
+    file.write_text("#" + "".join(",".join(row[i] for i in order) + "\n" for row in rows))
+    assert everything(folder) == right
+
+
+def test_tracks_are_read_by_name(folder):
+    shutil.rmtree(folder / "mav0/cam0/data")
+    (folder / "mav0/cam0/tracks.csv").write_text(
+        "timestamp,u,v,id\n1000,10.5,20.5,7\n1000,30.5,40.5,8\n"
+    )
+    (frame,) = open_recording(folder).camera.read(np.arange(1))
+    assert frame.ids.tolist() == [7, 8] and frame.uv.tolist() == [[10.5, 20.5], [30.5, 40.5]]
+
+
 @pytest.mark.parametrize(
-    ("name", "order"), [("imu0", [0, 4, 5, 6, 1, 2, 3]), ("gnss0", [0, 2, 1, *range(3, 10)])]
+    "header",
+    [
+        "time,ax,ay,az,gx,gy,gz",
+        "%time,field.linear_acceleration.x,field.linear_acceleration.y,field.linear_acceleration.z,"
+        "field.angular_velocity.x,field.angular_velocity.y,field.angular_velocity.z",
+        "Timestamp,AccX (m/s2),AccY (m/s2),AccZ (m/s2),GyrX,GyrY,GyrZ",
+    ],
 )
-def test_a_header_in_another_order_is_refused(folder, name, order):
-    file = folder / "mav0" / name / "data.csv"
-    rows = [line.split(",") for line in file.read_text().splitlines()]
-    file.write_text("".join(",".join(row[i] for i in order) + "\n" for row in rows))
-    with pytest.raises(EqfError, match=r"column 2 .* must be in the order"):
+def test_other_tools_names_for_the_imu(folder, header):
+    rows = "".join(f"{i}000000,1,2,9,4,5,{i}\n" for i in range(1, 9))
+    (folder / "mav0/imu0/data.csv").write_text(f"{header}\n{rows}")
+    imu = open_recording(folder).imu
+    assert imu.accel[0].tolist() == [1, 2, 9] and imu.gyro[0].tolist() == [4, 5, 1]
+
+
+def test_a_header_that_lacks_a_column_is_refused(folder):
+    (folder / "mav0/imu0/data.csv").write_text(
+        "time,ax,ay,az,gx,gy,heat\n1,1,2,3,4,5,6\n2,1,2,3,4,5,6\n"
+    )
+    with pytest.raises(EqfError, match="no column for the gyro z"):
         open_recording(folder)
 
 
-def test_stamps_rounded_by_a_spreadsheet_are_refused(folder):
-    file = folder / "mav0/imu0/data.csv"
-    file.write_text(re.sub(r"(?m)^\d+", lambda stamp: f"{int(stamp[0]):.5E}", file.read_text()))
-    with pytest.raises(EqfError, match="spreadsheet"):
+@pytest.mark.parametrize(
+    ("listing", "packed"), [("data.csv", False), ("data.csv", True), ("a.pts", False)]
+)
+def test_a_video_with_a_list_of_times(folder, listing, packed):
+    camera, cam0 = open_recording(folder).camera, folder / "mav0/cam0"
+    images = [frame.load() for frame in camera.read(np.arange(len(camera.t)))]
+    writer = cv2.VideoWriter(
+        str(cam0 / "a.avi"), cv2.VideoWriter_fourcc(*"MJPG"), 20, images[0].shape[::-1]
+    )
+    for image in images:
+        writer.write(cv2.cvtColor(image, cv2.COLOR_GRAY2BGR))
+    writer.release()
+    shutil.rmtree(cam0 / "data")
+    (cam0 / "data.csv").unlink()
+    head, unit = (
+        ("#timestamp [ns]", 1e9) if listing == "data.csv" else ("# timecode format v2", 1e3)
+    )
+    (cam0 / listing).write_text("\n".join([head, *(f"{t * unit:.3f}" for t in camera.t), ""]))
+    video = open_recording(shutil.make_archive(folder, "zip", folder) if packed else folder).camera
+    assert video.t == pytest.approx(camera.t, abs=1e-5)
+    for index, frame in zip([2, 9, 3], video.read(np.array([2, 9, 3])), strict=True):
+        assert np.abs(frame.load() - images[index].astype(float)).mean() < 4
+        assert not np.array_equal(images[index], images[index + 1])
+    (cam0 / listing).write_text("\n".join([head, *(f"{t * unit:.3f}" for t in camera.t[:5]), ""]))
+    with pytest.raises(EqfError, match="but 5 times are listed"):
         open_recording(folder)
+
+
+def test_kalibrs_present_names_beside_mav0(folder):
+    settings = prepare(folder)[1]
+    write_kalibr(settings, folder / "both.yaml")
+    content = yaml.safe_load((folder / "both.yaml").read_text())
+    content["imu0"]["gyroscope_noise_density"] = 0.00123
+    (folder / "run1-camchain-imucam.yaml").write_text(yaml.safe_dump({"cam0": content["cam0"]}))
+    (folder / "run1-camchain.yaml").write_text("cam0: {}")
+    (folder / "run1-imu.yaml").write_text(yaml.safe_dump({"imu0": content["imu0"]}))
+    (folder / "camchain-imucam.yaml").unlink()
+    found = prepare(folder)[1]
+    assert found.camera.intrinsics == settings.camera.intrinsics
+    assert found.imu.gyroscope_noise_density == 0.00123
+
+
+def test_a_refused_lens_is_the_error(folder):
+    camera = yaml.safe_load((folder / "camchain-imucam.yaml").read_text())["cam0"]
+    (folder / "camchain-imucam.yaml").unlink()
+    (folder / "mav0/cam0/sensor.yaml").write_text(
+        yaml.safe_dump(camera | {"distortion_model": "fov"})
+    )
+    with pytest.raises(EqfError, match="lens model 'fov' is not supported"):
+        prepare(folder)
 
 
 @pytest.mark.parametrize("form", ["zip", "tar", "gztar"])

@@ -18,6 +18,7 @@ from eqf_ros.intake.imu_buffer import CLOCK_LEAP
 from eqf_ros.samples import ImuBlock, Tracks
 from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.rig_check import has_stereo, require_camera, swapped
+from eqf_ros.tally import Weight
 
 _LONGEST_LEAD = 1.0  # s of a frame over the IMU
 _REMEMBERED = 400  # frames
@@ -124,7 +125,7 @@ class Frames(Feed):
         self.stuck = self._stuck.finding
         if self.stuck:
             self.complaint = self.stuck
-            self.context.tally.add(self.stuck)
+            self.context.tally.add(self.stuck, weight=Weight.GRAVE)
         return View(tracks, self._stillness.push(tracks), self._stillness.shift, stuck=ids)
 
     def offer(self, since: float) -> View | None:

@@ -11,6 +11,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.rig import camera_pose
 from eqf_ros.lie import so3
 from eqf_ros.settings.root import Settings
+from eqf_ros.tally import Notice, Weight
 from eqf_ros.vision.camera import Camera
 
 _SURE = 5.0  # standard deviations of the estimate
@@ -36,10 +37,12 @@ def findings(settings: Settings, found: dict[str, Calibrated]) -> Iterator[str]:
         ("readout", [given.readout], _READOUT),
     ):
         if name in found and wrong(name, found[name].value - value, least):
-            yield (
+            text = (
                 f"The filter found camera.{name} to be {_numbers(found[name].value)} and not "
                 f"{_numbers(value)}. Set that, for a better start."
             )
+            unknown = name == "readout" and not given.readout  # it is there to be found
+            yield Notice.of(text, Weight.MINOR if unknown else Weight.GRAVE)
     turn = so3.log(so3.exp(found["camera_rotation"].value) @ T_imu_cam[:3, :3].T)
     shift = found["camera_position"].value - T_imu_cam[:3, 3]
     if wrong("camera_rotation", turn, _TURN) or wrong("camera_position", shift, _SHIFT):

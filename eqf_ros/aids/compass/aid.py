@@ -22,10 +22,11 @@ from eqf_ros.intake.magnetic_model import earth_field, year_of
 from eqf_ros.intake.series import MAGNETOMETER
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, MagBlock
+from eqf_ros.tally import Weight
 
 _DISTURBED = (
-    "The compass was disturbed or disagreed with the other sensors at {n} of its updates, "
-    "and was given little or no weight there. Calibrate it, or move it away from currents and iron."
+    "The compass was disturbed or disagreed with the other sensors, and got little weight. "
+    "Calibrate it, or move it away from currents and iron."
 )
 _NO_MODEL = (
     "pygeomag is not installed, so headings from the compass are about magnetic north. "
@@ -44,6 +45,7 @@ _OVERRULED = 0.5  # rad by which the motion must contradict the compass for it t
 _ROUGH_MOUNTING = 0.3  # rad; a rotation that is said to be less sure may well be a right angle
 _LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
 _LOOSEST = 0.5  # rad
+_NOTABLE, _OFTEN = 20.0, 0.3  # s and share of the time for which it must fail to be worth a warning
 _UNKNOWN_DIP = 0.2  # rad
 
 
@@ -97,7 +99,7 @@ class CompassAid(Aid):
         self._disturbance = self._trouble = self._steady = 0.0
         self._lacks_model, self._awaited_from = False, host.imu.start
         self._mounting, self._R_gyro_imu = Mounting(self._R_imu_mag), np.eye(3)
-        self._overruled_t = -np.inf
+        self._overruled_t, self._missed, self._often = -np.inf, 0.0, False
         self._watched, self._checked, self._unseated = host.t, False, False
 
     def follow(self, imu: ImuBlock, before: InertialState) -> None:
@@ -198,7 +200,11 @@ class CompassAid(Aid):
             self._trouble = min(self._trouble + span, 2.0)
         else:
             self._trouble = max(self._trouble - span, 0.0)
-        tally.add(_DISTURBED, int(self._trouble > 1.0))
+        # Motors and passing cars disturb any compass now and then, which the gyro rides out.
+        self._missed += span * (self._trouble > 1.0)
+        self._often |= self._missed > max(_NOTABLE, _OFTEN * (t - self._first))
+        weight = Weight.MINOR if self._often else Weight.NOTE
+        tally.add(_DISTURBED, int(self._trouble > 1.0), weight=weight)
         tally.add(_NO_MODEL, int(self._lacks_model))
         excess, P = max(self._disturbance - _TOLERATED, 0.0), self.eqf.covariance
         if self._rotation is not None and excess:

@@ -31,6 +31,7 @@ class OwnCompanion:
 
     def __init__(self, settings: Settings, seed: int) -> None:
         self.rows, self.offers = list[Row](), list[Offer]()
+        self.history: list[tuple[float, str]] = []  # when each reason not to be tracking began
         self._t = self._due = self._cpu = 0.0
         self._period, self._rng = (
             1 / settings.output.odometry_rate,
@@ -85,6 +86,8 @@ class OwnCompanion:
             if isinstance(sample, ImuBlock) and (offer := self._handover.take(self._estimator)):
                 self._link.offer(offer)
                 self.offers.append(offer)
+        if not self.history or self._estimator.health.reason != self.history[-1][1]:
+            self.history.append((EPOCH + self._t, self._estimator.health.reason))
 
     def _noisy(self, fix: GnssFix) -> GnssFix:
         place = self._rng.normal(fix.geodetic, _GNSS_NOISE)

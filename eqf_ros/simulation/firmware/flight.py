@@ -58,6 +58,7 @@ class Companion(Protocol):
     epoch: float  # its clock's time at the firmware's boot
     rows: list[Row]
     offers: list[Offer]
+    history: list[tuple[float, str]]  # when each reason not to be tracking began
 
     def step(self, t: float, image: Image | None, faults: set[str]) -> None:
         """Work up to `t` s after the boot. `faults` are those that hold now."""
