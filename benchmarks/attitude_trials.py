@@ -1,4 +1,4 @@
-"""The attitude filter beside VQF on two trials of BROAD.
+"""The attitude filter beside VQF on trials of BROAD.
 
     pip install vqf
     python benchmarks/attitude_trials.py

@@ -1,7 +1,7 @@
 """A downward rangefinder as an aid to any filter that has a position.
 
-The ground is a level that wanders as the beam moves over it. So the height is held in a hover, and
-over a slope the ground gives way. A camera takes the scale from the same readings.
+The ground is a level that wanders as the beam moves over it. So the height is held in a hover and
+over even ground, and elsewhere the ground gives way. A camera takes the scale from the same readings.
 """
 
 from __future__ import annotations
@@ -31,6 +31,7 @@ _STUCK = 3  # equal readings in a row, of the largest so far, are the sensor's l
 _STEEPEST = 0.7  # cosine of the beam's angle from straight down
 _NOISE, _SHARE = 0.03, 0.01  # m, and of the distance
 _SLOPE, _SLOPE_TIME = 0.15, 10.0  # of usual ground, and s for which it lasts
+_LEVEL, _SLOPE_WAY, _SMOOTHING = 0.007, 100.0, 2.0  # the least; m of its memory; s to measure it
 _CREEP = 0.05  # m/s by which the beam may move unnoticed
 _STEP = 3.0  # sigmas
 _HOME = 1.5  # m from the first place, within which the ground is the same
@@ -97,7 +98,7 @@ class RangefinderAid(Aid):
 
     def start(self, block: RangeBlock) -> None:
         self._ground = self.eqf.add(Level(np.zeros(1)), np.zeros(1))
-        self._t, self._steps = -math.inf, 0
+        self._t, self._steps, self._slope, self._smooth = -math.inf, 0, 3 * _LEVEL, 0.0
         self._home, self._home_t = self.eqf.add(Level(np.zeros(1)), np.zeros(1)), self.host.t
         self._home_place: Array | None = None  # (2,) in the world
 
@@ -120,6 +121,7 @@ class RangefinderAid(Aid):
         span, self._t = t - self._t, t
         if span > self.life:
             lay(eqf, self._ground, output)
+            self._smooth = float(self._ground.values[0])
             return False
         pace = math.hypot(*state.v[:2], _CREEP)
         # A step is judged against what a slope does in this span, which is less than its walk.
@@ -129,15 +131,24 @@ class RangefinderAid(Aid):
             own + output.noise.item() + (_SLOPE * pace * span) ** 2
         )
         self.innovations[self.name] = Innovation(nis, abs(output.residual.item()), "m")
+        self._learn_slope(float(self._ground.values[0] + output.residual[0]), span, pace)
         if nis > _STEP**2:
             lay(eqf, self._ground, output)
             self._steps += 1
             return False
-        eqf.covariance[at, at] += (_SLOPE * pace) ** 2 * _SLOPE_TIME * span
+        walk = math.hypot(self._slope * pace, _SLOPE * _CREEP)
+        eqf.covariance[at, at] += walk**2 * _SLOPE_TIME * span
         eqf.update([output])
         self.used_t = t
         self._revisit(self.host.T_world_imu[:2, 3])
         return True
+
+    def _learn_slope(self, ground: float, span: float, pace: float) -> None:
+        """Ground that has lately been even, as fields and floors are, is likely to be level too."""
+        rise = (ground - self._smooth) / _SMOOTHING
+        self._smooth += rise * min(span, _SMOOTHING)
+        kept = self._slope * math.exp(-pace * span / _SLOPE_WAY)
+        self._slope = min(max(2 * abs(rise) / max(pace, 1.0), kept, _LEVEL), _SLOPE)
 
     def _revisit(self, place: Array) -> None:
         """Remember the first ground, and on coming back to land, find it as it was."""

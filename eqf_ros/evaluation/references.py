@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.evaluation.errors import best_alignment, resampled, score

@@ -46,6 +46,7 @@ _ROUGH_MOUNTING = 0.3  # rad; a rotation that is said to be less sure may well b
 _LOOSENING = 0.7  # 1/√s: the walk that a disturbance allows the rotation, as a share of it
 _LOOSEST = 0.5  # rad
 _NOTABLE, _OFTEN = 20.0, 0.3  # s and share of the time for which it must fail to be worth a warning
+_WRONG_DIP = 0.7  # rad
 _UNKNOWN_DIP = 0.2  # rad
 
 
@@ -99,8 +100,9 @@ class CompassAid(Aid):
         self._disturbance = self._trouble = self._steady = 0.0
         self._lacks_model, self._awaited_from = False, host.imu.start
         self._mounting, self._R_gyro_imu = Mounting(self._R_imu_mag), np.eye(3)
+        self._astray = False  # whether its dip forbids even a first heading
         self._overruled_t, self._missed, self._often = -np.inf, 0.0, False
-        self._watched, self._checked, self._unseated = host.t, False, False
+        self._watched, self._checked, self._unseated = host.t - feed.period, False, False
 
     def follow(self, imu: ImuBlock, before: InertialState) -> None:
         self._R_gyro_imu = self._R_gyro_imu @ before.R.T @ self.eqf.navigation.state.R
@@ -117,6 +119,14 @@ class CompassAid(Aid):
         if not (judged and span > 0) or feed.warning:
             return
         north, state = np.full(2, np.nan), self.eqf.navigation.state
+        if self._field is not None and not self.started:
+            dips = np.arcsin([state.R[2] @ self._in_imu(block), _unit(self._field)[2]])
+            astray = bool(
+                np.ptp(dips) > _WRONG_DIP + 2 * self.eqf.covariance[:2, :2].trace() ** 0.5
+            )
+            if astray and not self._astray and isinstance(self.eqf.navigation, Attitude):
+                host.set_heading(0.0, gauge.ANY_YAW)
+            self._astray = astray
         if self._field is not None and self.eqf.covariance[:2, :2].trace() < 0.1**2:
             north[0] = math.asin(_unit(self._field)[2])
             if host.heading_checked and not host.searching and host.yaw_sigma < 0.2:
@@ -128,12 +138,12 @@ class CompassAid(Aid):
         if (way := self._mounting.verdict()) is not None:
             feed.warning, feed.axes, feed.trusted = self._mounting.advice(way), way, False
             block.field[:] = block.field @ way.T
-            self._unseated, self._last = self.started, -np.inf
+            self._unseated, self._last, self._astray = self.started, -np.inf, False
             if self.started and not (host.heading_checked or host.searching):
                 host.set_heading(0.0, gauge.ANY_YAW)
 
     def admits(self, block: MagBlock) -> bool:
-        if not self._settings.enabled:
+        if not self._settings.enabled or self._astray:
             return False
         if self.host.searching:  # a compass that has been heard is judged by the search's result
             return self.feed.trusted and not self.started
@@ -149,11 +159,15 @@ class CompassAid(Aid):
         host = self.host
         if self._trouble > 1.0:
             return Health(State.DEGRADED, "the compass is disturbed")
+        if self._astray and host.yaw_sigma > gauge.KNOWN_YAW:
+            return Health(State.DEGRADED, "the compass dips far from the Earth's field")
         if self.feed.warning and not self._seated and host.yaw_sigma > gauge.KNOWN_YAW:
             return Health(State.DEGRADED, "the compass's axes are not the IMU's")
         # A first pose with any heading is of no use if a slow compass is about to give it.
         headed = host.datum is not None or isinstance(self.eqf.navigation, Attitude)
-        lacking = headed and not (self.started or host.context.continues or host.guided)
+        lacking = headed and not (
+            self.started or self._astray or host.context.continues or host.guided
+        )
         expected = self._settings.enabled and not host.settings.start.state
         if lacking and expected and host.t - self._awaited_from < _PATIENCE:
             return Health(State.WAITING, "no magnetometer sample has arrived")
