@@ -1,7 +1,7 @@
 """A downward rangefinder as an aid to any filter that has a position.
 
 The ground is a level that wanders as the beam moves over it. So the height is held in a hover and
-over even ground, and elsewhere the ground gives way. A camera takes the scale from the same readings.
+over even ground, and elsewhere the ground gives way. A camera takes its scale from the readings.
 """
 
 from __future__ import annotations

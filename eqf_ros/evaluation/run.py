@@ -37,10 +37,6 @@ class Source(Protocol):
     def reason(self) -> str:
         """Why the estimator is not tracking, if it is not."""
 
-    @property
-    def history(self) -> History:
-        """The same over time."""
-
     def rows(self) -> Generator[Row, None, None]:
         """Do the work, and yield each estimate."""
 
@@ -129,14 +125,19 @@ def run(
             results.close()
         with contextlib.suppress(EqfError):
             if results.count:
-                course.close(results.last[TIME], source.history, recording.imu.t)
+                course.close(results.last[TIME], _history(source), recording.imu.t)
                 _conclude(recording, results, source, course, ending)
         raise
     if not results.count:
         notes = source.figures()["warnings"]
         raise EqfError(" ".join([f"no pose was estimated: {source.reason}.", *notes]))
-    course.close(t0 + end, source.history, recording.imu.t)
+    course.close(t0 + end, _history(source), recording.imu.t)
     return _conclude(recording, results, source, course)
+
+
+def _history(source: Source) -> History:
+    """A source may also have its `reason` over time."""
+    return getattr(source, "history", ())
 
 
 def _conclude(

@@ -180,11 +180,20 @@ class _Reader:
             self._warnings.append(f"The second camera is not used: {error}.")
             return None
 
+    def _has_images(self, camera: str) -> bool:
+        name = f"{self._root}{camera}/data.csv"
+        try:
+            file = self._files.open(name)
+            names = read_table(file, name, Tally([]), "nanoseconds, file name", named=True).names
+        except EqfError:
+            return False
+        return any(self._has(f"{camera}/data/{each}") for each in names[:: len(names) // 20 + 1])
+
     def _video(self, camera: str) -> CameraStream | None:
         folder, stream = self._root + camera, "camera" if camera == "cam0" else "camera2"
         here = [name for name in self._files.names() if posixpath.dirname(name) == folder]
         videos = [name for name in here if name.lower().endswith(SUFFIXES)]
-        if not videos:
+        if not videos or self._has_images(camera):  # beside images, a video is a preview
             return None
         listings = [name for name in here if name.endswith(("/data.csv", ".pts", ".txt"))]
         if len(videos) > 1 or not listings:

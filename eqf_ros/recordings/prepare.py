@@ -21,8 +21,9 @@ from eqf_ros.settings.load import load_settings, parsed
 from eqf_ros.settings.rig_check import check_image_size, has_stereo, mend_rig, require_camera
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
-from eqf_ros.tally import Tally, noticed
+from eqf_ros.tally import Notice, Tally, Weight, noticed
 
+_OTHER_CLOCK = 5.0  # s
 Overrides = Sequence[str] | Mapping[str, Any]
 
 
@@ -53,16 +54,10 @@ def open_with_settings(
     """Do what `prepare` does, but judge neither the units nor the streams."""
     recording = open_recording(path, load_settings(configs, calibs, overrides))
     # Of several cameras or IMUs in a calibration, those count that the bag turned out to have.
-    sources = {
-        "image": recording.sources.get("camera", ""),
-        "imu": recording.sources.get("imu", ""),
-    }
-    found = {f"input.{name}_topic": topic for name, topic in sources.items() if topic[:1] == "/"}
-    found = (
-        found
-        if recording.camera and recording.camera.has_images
-        else {k: v for k, v in found.items() if "imu" in k}
-    )
+    topics = {"imu": recording.sources.get("imu", "")}
+    if recording.camera and recording.camera.has_images:
+        topics["image"] = recording.sources.get("camera", "")
+    found = {f"input.{name}_topic": topic for name, topic in topics.items() if topic[:1] == "/"}
     changes = parsed(overrides) | found
     layered = load_settings(configs, calibs, changes, recording.calibration, recording.warnings)
     settings, warnings = mend_rig(layered)
@@ -118,6 +113,14 @@ def require_sensors(recording: Recording, settings: Settings) -> None:
     if name in ("ins", "fused") and recording.gnss:
         _require_overlap(recording, "GNSS receiver", np.array([f.t for f in recording.gnss]), 0.0)
     t = recording.imu.t
+    if name in ("ins", "fused") and recording.gnss:
+        first, last = recording.gnss[0].t - t[0], recording.gnss[-1].t - t[-1]
+        if abs(first) > _OTHER_CLOCK and abs(first - last) < abs(first) / 4:
+            text = (
+                f"The GNSS fixes both begin and end {first:+.0f} s from the IMU's samples, so they "
+                "seem to be on another clock. GPS time is 18 s ahead of UTC. Stamp both with one."
+            )
+            recording.warnings.append(Notice.of(text, Weight.GRAVE))
     for block in recording.series:
         if uses(name, type(block)) and (block.t[0] > t[-1] or block.t[-1] < t[0]):
             recording.warnings.append(

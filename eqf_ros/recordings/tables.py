@@ -23,6 +23,7 @@ from eqf_ros.text import as_text
 LONGEST_LINE = 10_000
 _DATA_LINE = re.compile(r"""[\s"',;|]*[-+\u2212]?[.,]?\d""")
 _BLANK_LINE = re.compile(r"""[\s"',;|\x1a]*($|#)""")
+_GROUPING = re.compile(r"(?<=\d)[ \xa0\u202f](?=\d{3}(?!\d))")  # of thousands
 _EMPTY_CELLS = {"", "na", "n/a", "#n/a", "null", "none", "-", "-nan(ind)"}
 
 
@@ -101,11 +102,12 @@ def _header(lines: list[str], delimiter: str | None) -> list[str]:
     first = next((i for i, line in enumerate(lines) if _is_data(line, delimiter)), 0)
     if not first:
         return []
-    count = len(_cells(lines[first].rstrip().rstrip(delimiter), delimiter))
+    row = lines[first].rstrip()  # its last cells may be empty
+    least, most = (len(_cells(text, delimiter)) for text in (row.rstrip(delimiter), row))
     for line in lines[first - 1 :: -1][:3]:  # a line of units, or a blank one, may follow it
         line = re.sub(r"\[.*?\]|\(.*?\)", "", line).lstrip("#% ").rstrip().rstrip(delimiter)
-        for cells in (_cells(line, delimiter), line.split(","), line.split()):
-            if len(cells) == count and any(map(meaning, cells)):
+        for cells in (_cells(line, delimiter), line.split("," if "," in line else None)):
+            if least <= len(cells) <= most and any(map(meaning, cells)):
                 return cells
     return []
 
@@ -159,6 +161,7 @@ def _row(cells: list[str], delimiter: str | None) -> list[float] | None:
     row = []
     for cell in cells:
         cell = cell.strip().strip("'\"").replace("\u2212", "-")
+        cell = _GROUPING.sub("", cell)
         if delimiter is None and cell.endswith(","):
             return None  # the comma separates, with a space after it
         try:

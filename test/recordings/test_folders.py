@@ -116,6 +116,13 @@ def test_other_tools_names_for_the_imu(folder, header):
     assert imu.accel[0].tolist() == [1, 2, 9] and imu.gyro[0].tolist() == [4, 5, 1]
 
 
+def test_a_spreadsheets_groups_of_thousands(folder):
+    (folder / "mav0/baro0").mkdir()
+    rows = "".join(f"1 750 000 000 {i}00 000 000;96 105,5\n" for i in range(5))
+    (folder / "mav0/baro0/data.csv").write_text(f"timestamp;pressure\n{rows}")
+    assert open_recording(folder).series[-1].pressure.tolist() == [96105.5] * 5
+
+
 def test_a_header_that_lacks_a_column_is_refused(folder):
     (folder / "mav0/imu0/data.csv").write_text(
         "time,ax,ay,az,gx,gy,heat\n1,1,2,3,4,5,6\n2,1,2,3,4,5,6\n"
@@ -136,6 +143,7 @@ def test_a_video_with_a_list_of_times(folder, listing, packed):
     for image in images:
         writer.write(cv2.cvtColor(image, cv2.COLOR_GRAY2BGR))
     writer.release()
+    assert (next(open_recording(folder).camera.read(np.arange(1))).load() == images[0]).all()
     shutil.rmtree(cam0 / "data")
     (cam0 / "data.csv").unlink()
     head, unit = (
@@ -164,6 +172,14 @@ def test_kalibrs_present_names_beside_mav0(folder):
     found = prepare(folder)[1]
     assert found.camera.intrinsics == settings.camera.intrinsics
     assert found.imu.gyroscope_noise_density == 0.00123
+
+
+def test_fixes_in_gps_time_are_named(simulated, tmp_path):
+    folder = shutil.copytree(simulated("--camera=none", "--gnss", seconds=30), tmp_path / "a")
+    head, *lines = (file := folder / "mav0/gnss0/data.csv").read_text().splitlines()
+    later = (f"{int(line[:19]) + 18 * 10**9}{line[19:]}" for line in lines)
+    file.write_text("\n".join([head, *later, ""]))
+    assert "+18 s from the IMU's samples" in prepare(folder)[0].warnings[0]
 
 
 def test_a_refused_lens_is_the_error(folder):

@@ -104,7 +104,7 @@ def summarise(results: list[Case]) -> tuple[Table, Figure]:
         for each, label, series in zip(axes, labels, errors.mean(0).T, strict=True):
             each.semilogy(t, series, label=name)
             each.set(xlabel="time [s]", ylabel=f"mean error of {label}")
-    axes[0].legend()
+    axes[2].legend(fontsize="x-small")
     return rows, figure
 
 
