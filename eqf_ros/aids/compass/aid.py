@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.aids.aid import Aid
+from eqf_ros.aids.compass.feed import Fields
 from eqf_ros.aids.compass.mounting import Mounting
-from eqf_ros.aids.feed import OLDEST_ROW, Context, SeriesFeed
+from eqf_ros.aids.feed import OLDEST_ROW
 from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
 from eqf_ros.arrays import Array
-from eqf_ros.errors import EqfError
 from eqf_ros.filters import gauge
 from eqf_ros.filters.attitude import Attitude
 from eqf_ros.filters.directions import Direction, SensorRotation, direction_output, sensor_rotation
 from eqf_ros.filters.inertial import InertialState, increments
 from eqf_ros.intake.magnetic_model import earth_field, year_of
-from eqf_ros.intake.series import MAGNETOMETER
 from eqf_ros.lie import so3
 from eqf_ros.samples import ImuBlock, MagBlock
 from eqf_ros.tally import Weight
@@ -48,32 +47,6 @@ _LOOSEST = 0.5  # rad
 _NOTABLE, _OFTEN = 20.0, 0.3  # s and share of the time for which it must fail to be worth a warning
 _WRONG_DIP = 0.7  # rad
 _UNKNOWN_DIP = 0.2  # rad
-
-
-class Fields(SeriesFeed):
-    """It also remembers, from run to run, whether the compass is to be believed."""
-
-    kinds, series, period = (MagBlock,), MAGNETOMETER, 0.35
-
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        field = context.settings.magnetometer.field
-        if field and not any(field[:2]):
-            raise EqfError("magnetometer.field has no horizontal part, so it gives no heading")
-        self.field = np.array(field) if field else None  # as configured
-        self.axes = np.eye(3)  # what the readings were found to lack
-
-    def clear(self) -> None:
-        super().clear()
-        self.trusted = True  # False: the heading must come from elsewhere first
-
-    def take(self, t: float) -> MagBlock | None:
-        block = super().take(t)
-        return block and MagBlock(block.t, block.field @ self.axes.T)
-
-    def hear(self, health: Health) -> None:
-        # A compass that points the wrong way is the likeliest cause of a runaway.
-        self.trusted &= not (health.state is State.LOST and "position" in health.contradicted)
 
 
 class CompassAid(Aid):
