@@ -24,6 +24,7 @@ setup(
         "scipy>=1.8",
         "opencv-python-headless>=4.5",
         "PyYAML>=5.4",
+        "numba>=0.56",  # all works without it, on more CPU
         "pymap3d>=2.5",
         "pygeomag>=1.1",
         "rosbags>=0.11.9",

@@ -78,8 +78,12 @@ class Tracks:
 
     def matched(self, other: Tracks) -> Array:
         """Return the pixels (2, m, 2) of the features that both frames have: here, then there."""
-        _, a, b = np.intersect1d(self.ids, other.ids, assume_unique=True, return_indices=True)
-        return np.array([self.uv[a], other.uv[b]])
+        if not len(other.ids):
+            return np.empty((2, 0, 2))
+        order = other.ids.argsort()
+        there = order.take(other.ids[order].searchsorted(self.ids), mode="clip")
+        here = (other.ids[there] == self.ids).nonzero()[0]
+        return np.array([self.uv.take(here, 0), other.uv.take(there[here], 0)])
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """How the cores are used: by stages that run beside each other, and not within the libraries."""
 
 import contextlib
+import ctypes
+import itertools
 import os
 import queue
 import threading
@@ -8,6 +10,7 @@ from collections.abc import Generator, Iterator
 from typing import Any
 
 _BATCH = 24  # items that are handed over at once, for each handover costs a switch of threads
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # options of mallopt
 
 
 def use_one_thread() -> None:
@@ -18,6 +21,14 @@ def use_one_thread() -> None:
     import cv2
 
     cv2.setNumThreads(1)
+    _keep_memory()
+
+
+def _keep_memory() -> None:
+    """glibc gives each freed image back to the system, and then pays a fault for every page."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):  # another C library
+        for option, size in ((_TRIM_THRESHOLD, 16 << 20), (_MMAP_THRESHOLD, 4 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def ahead(items: Iterator[Any]) -> Generator[Any, None, None]:
@@ -50,3 +61,17 @@ def ahead(items: Iterator[Any]) -> Generator[Any, None, None]:
         while thread.is_alive():
             with contextlib.suppress(queue.Empty):
                 batches.get(timeout=0.01)
+
+
+def in_turns(items: Iterator[Any]) -> Iterator[Any]:
+    """Yield the items once several are made, so that two stages keep their caches longer."""
+    while True:
+        batch: list[Any] = []
+        try:
+            batch.extend(itertools.islice(items, _BATCH))
+        except Exception:
+            yield from batch
+            raise
+        if not batch:
+            return
+        yield from batch

@@ -147,5 +147,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--seed", **seed)
     add("--ros", action="store_true", help="go through the nodes, in real time")
 
+    verb("compile", "compile the kernels that save CPU; once after each installation")
     verb("settings", "list every setting with its value and meaning", settings)
     return parser

@@ -7,6 +7,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+from eqf_ros import twins
 from eqf_ros.recordings.results import REPORT
 
 
@@ -14,6 +15,11 @@ def input_arguments(options: Namespace) -> tuple[str, list[str], list[str], list
     """Return the arguments of `prepare`."""
     overrides = [*options.set, *([f"filter={options.filter}"] if options.filter else [])]
     return options.input, options.config, options.calib, overrides
+
+
+def compile_kernels() -> bool:
+    """Compile the kernels, if Numba is there and that has not been done. Tell whether they run."""
+    return twins.build(lambda: print("Compiling the kernels, once.", file=sys.stderr, flush=True))
 
 
 def print_summary(summary: dict[str, Any], folder: str) -> None:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from eqf_ros.cli.options import input_arguments, print_summary
+from eqf_ros.cli.options import compile_kernels, input_arguments, print_summary
 from eqf_ros.evaluation.run import run
 from eqf_ros.recordings.prepare import prepare
 from eqf_ros.recordings.results import require_free
@@ -12,6 +12,7 @@ from eqf_ros.recordings.results import require_free
 def main(options: Namespace) -> None:
     require_free(Path(options.out), [options.input, *options.config, *options.calib])
     recording, settings = prepare(*input_arguments(options))
+    compile_kernels()
     source = None
     if options.ros:
         from eqf_ros.nodes.through_ros import ThroughRos

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
-from eqf_ros.cli.options import print_summary
+from eqf_ros.cli.options import compile_kernels, print_summary
 from eqf_ros.errors import EqfError
 from eqf_ros.evaluation.sitl import conclude
 from eqf_ros.recordings.results import require_free
@@ -40,6 +40,7 @@ def main(options: Namespace) -> None:
         make = NodesCompanion
     firmware_of(plan.binary)
     require_free(Path(options.out), [*options.config, *options.calib])
+    compile_kernels()
     isolate([sys.executable, "-m", "eqf_ros", *options.words])
     summary = conclude(fly(plan, settings, make), settings, options.out)
     print(", ".join(f"{key} {value}" for key, value in summary["sitl"].items()))

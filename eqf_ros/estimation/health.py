@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -53,9 +54,10 @@ def _speed_doubt(P: Array) -> float:
 def _findings(estimate: Estimate) -> Iterator[Health]:
     P, aids = estimate.covariance, estimate.aids
     variances, now = P.diagonal(), NOTHING.union(*(aid.constrains for aid in aids))
-    if not np.isfinite(P.sum() + estimate.position.sum()):
+    if not math.isfinite(P.sum() + sum(estimate.position.tolist())):
         yield Health(State.LOST, "the estimate was no longer finite")
-    if (np.abs([estimate.gyro_bias, estimate.accel_bias]).max(1) > _LARGEST_BIAS).any():
+    gyro, accel = (max(map(abs, b.tolist())) for b in (estimate.gyro_bias, estimate.accel_bias))
+    if gyro > _LARGEST_BIAS[0] or accel > _LARGEST_BIAS[1]:
         yield Health(State.LOST, "the IMU's bias grew beyond belief", frozenset({"velocity"}))
     for aid in aids:  # an aid's trouble does not matter while another does all its work and more
         covered = aid.offers and any(other.constrains > aid.offers for other in aids)

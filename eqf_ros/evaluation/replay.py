@@ -21,7 +21,7 @@ from eqf_ros.intake.sensors import Sensors
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
 from eqf_ros.samples import Image, ImuBlock, LocalFix, RawSample, Tracks
 from eqf_ros.settings.root import Settings
-from eqf_ros.threads import ahead
+from eqf_ros.threads import ahead, in_turns
 from eqf_ros.vision.frontend import FrontEnd
 
 _QUICK_DECODING = 1e-3  # s
@@ -69,7 +69,8 @@ class Replay:
         with contextlib.ExitStack() as stack:
             stream: Iterator[Any] = stack.enter_context(contextlib.closing(self._decoded()))
             if self._front_end and self._decoding_is_slow():
-                stream = map(self._tracked, stack.enter_context(contextlib.closing(ahead(stream))))
+                decoded = stack.enter_context(contextlib.closing(ahead(stream)))
+                stream = in_turns(map(self._tracked, decoded))
             elif self._front_end:
                 stream = stack.enter_context(contextlib.closing(ahead(map(self._tracked, stream))))
             for raw in stream:

@@ -88,6 +88,7 @@ class Mounted(Block):
     """A quantity that the IMU's motion leaves physically constant, such as a calibration."""
 
     drift: float = 0.0  # density of a random walk of its physical value, per √s
+    is_settable = True  # False: only a correction changes its value
 
     @abstractmethod
     def chart(self, state: InertialState) -> tuple[Array | None, Array]:

@@ -13,6 +13,8 @@ What sets one filter apart from another is thus its chart, and its correction X 
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -21,7 +23,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from eqf_ros.arrays import Array
-from eqf_ros.filters.blocks import Bank, Block, Carried, Correction, Mounted, Navigation, Part
+from eqf_ros.filters.blocks import Bank, Block, Correction, Mounted, Navigation, Numbers, Part
+from eqf_ros.filters.covariance import add_square, inverse, transported
 from eqf_ros.filters.imu_scale import ImuScale
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.samples import ImuBlock
@@ -73,22 +76,23 @@ class EqF:
         self.mounted: list[Mounted] = []
         self.banks: list[Bank] = []
         self.imu_scale: ImuScale | None = None  # the one mounted block that moves the others
+        self._charted: tuple[InertialState, Array] | None = None  # M⁻¹, and at which state
         self._lay_out()
         M = navigation.chart()
         self._covariance = M @ prior @ M.T
         self._pending: _Pending | None = None
-        self._charted: tuple[InertialState, Array] | None = None
 
     @property
     def covariance(self) -> Array:
         """The covariance Σ of the whole error. It may be changed in place."""
-        self._settle()
+        if self._pending:
+            self._settle()
         return self._covariance
 
     @covariance.setter
     def covariance(self, value: Array) -> None:
         self._settle()
-        self._covariance = value
+        self._covariance = np.ascontiguousarray(value)
 
     def add(self, block: B, sigma: Array | None = None) -> B:
         """Extend the symmetry. A mounted block has the standard deviations `sigma`, physically."""
@@ -113,11 +117,11 @@ class EqF:
 
     def assign(self, rows: Array, C: Array, columns: Array, noise: Array | None = None) -> None:
         """Let the error at `rows` become C ε[columns] plus noise of the given covariance."""
-        cross = C @ self.covariance[columns]
-        own = cross[:, columns] @ C.T
+        P = self.covariance
+        cross = C @ P.take(columns, 0)
+        own = cross.take(columns, 1) @ C.T
         cross[:, rows] = own if noise is None else own + noise
-        self.covariance[rows] = cross
-        self.covariance[:, rows] = cross.T
+        P[rows], P[:, rows] = cross, cross.T
 
     def release(self, rows: Array) -> None:
         """Marginalise the error at `rows`, leaving their slots empty."""
@@ -126,9 +130,9 @@ class EqF:
 
     def chart(self) -> Array:
         """Return the derivative M (core, core) of the core's ε by its physical error."""
-        M = np.zeros((self.core, self.core))
+        M = self._identity.copy()
         M[self.navigation.at, self.navigation.at] = self.navigation.chart()
-        for block in self.mounted:
+        for block in self._curved:
             coupling, M[block.at, block.at] = block.chart(self.navigation.state)
             if coupling is not None:
                 M[block.at, : coupling.shape[1]] = coupling
@@ -136,10 +140,10 @@ class EqF:
 
     def physical_covariance(self) -> Array:
         """Return the covariance (core, core) of the core's physical error."""
-        P, inverse = self._covariance[: self.core, : self.core], self.inverse_chart()
+        P, M_inverse = self._covariance[: self.core, : self.core], self.inverse_chart()
         if self._pending:
             P = self._pending.Phi @ P @ self._pending.Phi.T + self._pending.Q
-        return inverse @ P @ inverse.T
+        return M_inverse @ P @ M_inverse.T
 
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
@@ -152,12 +156,12 @@ class EqF:
         if scale:
             Phi[:n] += np.einsum("kia,kab->ib", self.navigation.by_readings, D) @ Phi[scale.at]
         M = self.chart()
-        Q = M[:, :n] @ noise @ M[:, :n].T
+        Q, seconds = M[:, :n] @ noise @ M[:, :n].T, abs(float(imu.t[-1] - imu.t[0]))
         for block in self.mounted:
             if block.drift:
                 own = M[block.at, block.at]
-                Q[block.at, block.at] += block.drift**2 * abs(imu.t[-1] - imu.t[0]) * own @ own.T
-        self._charted = self.navigation.state, _inverse(M)
+                Q[block.at, block.at] += (block.drift**2 * seconds * own).dot(own.T)
+        self._charted = self.navigation.state, inverse(M)
         return M @ Phi, Q
 
     def propagate(self, imu: ImuBlock) -> None:
@@ -190,7 +194,7 @@ class EqF:
         if spared is not None:
             rows, N = spared
             delta, unused = delta - N @ delta[rows], step.root[:, rows] @ N.T
-            self.covariance += unused.T @ unused
+            add_square(self.covariance, 1.0, unused)
         self.correct(delta)
         return step.nis
 
@@ -198,30 +202,33 @@ class EqF:
         """Do the same to the covariance alone. The caller must then `correct`."""
         P = self.covariance
         residual = np.concatenate([output.residual for output in outputs])
-        CP = np.concatenate([output.C @ P[output.columns] for output in outputs])
-        S = np.concatenate([output.C @ CP.T[output.columns] for output in outputs])
-        noise, row = np.eye(len(S)), 0
-        for output in outputs:
-            rows = slice(row, row := row + len(output.residual))
+        both, S = np.empty((len(residual), len(P) + 1)), np.empty((len(residual),) * 2)
+        CP, both[:, -1] = both[:, :-1], residual
+        noise, ends = np.eye(len(S)), itertools.accumulate((len(o.C) for o in outputs), initial=0)
+        spans = [slice(*span) for span in itertools.pairwise(ends)]
+        for output, rows in zip(outputs, spans, strict=True):
+            np.matmul(output.C, P.take(output.columns, 0), out=CP[rows])
             if output.noise is not None:
                 noise[rows, rows] = output.noise
+        for output, rows in zip(outputs, spans, strict=True):
+            np.matmul(output.C, CP.take(output.columns, 1).T, out=S[rows])
         innovation = weighting(residual, S, noise) if weighting else S + noise
         if innovation is None:
             return None
 
         # With S = L Lᵀ and G = L⁻¹ C Σ, the gain is Gᵀ L⁻¹ and the covariance loses Gᵀ G.
-        L, failed = lapack.dpotrf(innovation, lower=True)
-        if failed or not np.isfinite(residual.sum() + L.trace()):
+        Lt, failed = lapack.dpotrf(innovation.T, clean=False)
+        if failed or not math.isfinite(residual.sum() + Lt.trace()):
             return None
-        L_inverse = lapack.dtrtri(L, lower=True)[0]
-        G = blas.dtrmm(1.0, L_inverse, CP.T, side=1, lower=True, trans_a=True, overwrite_b=True).T
-        whitened = L_inverse @ residual
-        P -= G.T @ G
+        both = blas.dtrsm(1.0, Lt, both.T, side=1, overwrite_b=True).T
+        G, whitened = both[:, :-1].copy(), both[:, -1]
+        add_square(P, -1.0, G)
         return Step(whitened @ G, G, float(whitened @ whitened) / len(whitened))
 
     def correct(self, delta: Array) -> None:
         """Do X <- exp(Δ) X, and carry the covariance along if curvature correction is on."""
         self._settle()
+        self._charted = None
         navigation, before = self.navigation, self.navigation.state
         navigation.correct(delta[navigation.at])
         correction = Correction(delta[navigation.at], before, navigation.state)
@@ -238,10 +245,11 @@ class EqF:
             self.covariance = M @ self.covariance @ M.T
 
     def inverse_chart(self) -> Array:
-        """Return M⁻¹. Between corrections, that from the end of the last step still holds."""
-        if self._pending and self._charted and self._charted[0] is self.navigation.state:
-            return self._charted[1]
-        return _inverse(self.chart())
+        """Return M⁻¹. It is kept until the state moves, or an aid may have set a block."""
+        state, holds = self.navigation.state, self._pending or self._unsettable
+        if not (holds and self._charted and self._charted[0] is state):
+            self._charted = state, inverse(self.chart())
+        return self._charted[1]
 
     def _settle(self) -> None:
         step, self._pending = self._pending, None
@@ -249,35 +257,14 @@ class EqF:
             return
         followed = ((bank.at, bank.follow(step.state)) for bank in self.banks)
         moves = [(at, move) for at, move in followed if move]
-        P = np.ascontiguousarray(_transported(self._covariance, step.Phi, moves).T)
-        P, core = _transported(P, step.Phi, moves), slice(0, len(step.Phi))
-        P[core, core] += step.Q
-        for at, move in moves:  # the noise that reaches a parent reaches what it carries
-            shared = move.gain @ step.Q[move.parent.at]
-            P[at, core] += shared
-            P[core, at] += shared.T
-            for other_at, other in moves:
-                P[at, other_at] += shared[:, other.parent.at] @ other.gain.T
-        self._covariance = 0.5 * (P + P.T)
+        self._covariance = transported(self._covariance, step.Phi, step.Q, moves)
 
     def _lay_out(self) -> None:
         parts: list[Part] = [self.navigation, *self.mounted, *self.banks]
         end = 0
         for part in parts:
             part.at = slice(end, end := end + part.dim)
-        self.core = parts[len(self.mounted)].at.stop
-
-
-def _inverse(M: Array) -> Array:
-    return lapack.dgetri(*lapack.dgetrf(M)[:2])[0]  # a third of np.linalg.inv's time at this size
-
-
-def _transported(P: Array, Phi: Array, moves: list[tuple[slice, Carried]]) -> Array:
-    """Multiply P, in place, from the left by the whole state's transition."""
-    core = Phi @ P[: len(Phi)]
-    for at, move in moves:
-        members = P[at].reshape(len(move.own), -1, P.shape[1])
-        moved = move.gain @ (core[move.parent.at] - P[move.parent.at])
-        np.add((move.own @ members).reshape(moved.shape), moved, out=P[at])
-    P[: len(Phi)] = core
-    return P
+        self.core, self._charted = parts[len(self.mounted)].at.stop, None
+        self._identity = np.eye(self.core)
+        self._curved = [block for block in self.mounted if not isinstance(block, Numbers)]
+        self._unsettable = not any(block.is_settable for block in self._curved)

@@ -13,6 +13,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Correction
 from eqf_ros.filters.camera.blocks import Clones
+from eqf_ros.filters.covariance import add_product
 from eqf_ros.filters.directions import Direction
 from eqf_ros.filters.eqf import EqF
 from eqf_ros.filters.inertial import POSITION, VELOCITY, InertialState
@@ -35,7 +36,7 @@ def bearing(vector: Array) -> float:
 
 def yaw_of(R: Array) -> float:
     """Return the angle of the turn about the vertical that is nearest to R."""
-    return float(np.arctan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1]))
+    return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])
 
 
 def turn_and_shift(yaw: float, start: Array, end: Array) -> Array:
@@ -82,7 +83,7 @@ def tilts(eqf: EqF) -> tuple[Array, Array]:
 
 def loosen(eqf: EqF, N: Array, covariance: Array) -> None:
     """Add an independent error of the given covariance (k, k) along the directions N (n, k)."""
-    eqf.covariance += N @ covariance @ N.T
+    add_product(eqf.covariance, N.T, covariance @ N.T)
 
 
 def redefine(eqf: EqF, N: Array, H: Array, covariance: Array) -> None:

@@ -8,6 +8,9 @@ from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import se3, se23, so3
 from eqf_ros.lie.semidirect import BIAS_GROUP
 from eqf_ros.lie.series import jacobian_series
+from eqf_ros.twins import twinned
+
+_IDENTITY = np.eye(15)
 
 
 class SemiDirectBias(Navigation):
@@ -16,14 +19,16 @@ class SemiDirectBias(Navigation):
     From the identity, D is the extended pose itself and δ = -Ad(B) b.
     """
 
+    @twinned
     def chart(self) -> Array:
         state = self.state
-        M = np.eye(15)
+        M = _IDENTITY.copy()
         M[3:9, :3] = so3.hat(np.array([state.v, state.p])).reshape(6, 3)
         M[9:12, 9:12] = M[12:, 12:] = -state.R
         M[12:, 9:12] = -M[3:6, :3] @ state.R
         return M
 
+    @twinned
     def correct(self, delta: Array) -> None:
         state = self.state
         D = se23.exp(delta[:9]) @ se23.pose(state.R, state.v, state.p)

@@ -78,7 +78,7 @@ class ImuNoise:
         """Say that a stated noise is far from what the samples show."""
         understated = floor > _NOTABLE * _MARGIN * np.maximum(self._stated[:2], _USUAL[:2] / 2)
         self._runs = (self._runs + 1) * np.array([overstated, understated])
-        for kind, sensor in np.argwhere(self._runs >= _SETTLED).tolist():
+        for kind, sensor in zip(*(self._runs >= _SETTLED).nonzero(), strict=True):
             name, unit = _SENSORS[sensor]
             self._tally.add(
                 f"{_CAUSES[kind]}: imu.{name}_noise_density is {self._stated[sensor]:.2g}, and the "
@@ -105,17 +105,18 @@ class ImuNoise:
 
 def _band_powers(readings: Array, rate: float) -> Array:
     """Return the squared densities (5, 2) of the gyro and the accelerometer in each band."""
-    taper, bands = _bands(len(readings), rate)
-    slope = np.linspace(readings[0], readings[-1], len(readings))
+    taper, ramp, bands = _bands(len(readings), rate)
+    slope = readings[0] + ramp * (readings[-1] - readings[0])
     spectrum = np.fft.rfft((readings - slope) * taper, axis=0)
-    return (bands @ (spectrum.real**2 + spectrum.imag**2)).reshape(-1, 2, 3).mean(2)
+    return (bands @ (spectrum.real**2 + spectrum.imag**2)).reshape(-1, 2, 3).sum(2) / 3
 
 
 @functools.lru_cache(16)
-def _bands(n: int, rate: float) -> tuple[Array, Array]:
+def _bands(n: int, rate: float) -> tuple[Array, Array, Array]:
     taper = np.hanning(n + 2)[1:-1, None]
     share = np.fft.rfftfreq(n, 1 / rate) / min(_TOP, rate / 2)
     bands = 1.0 * ((share >= _EDGES[:-1, None]) & (share < _EDGES[1:, None]))
     vibration = np.sin(np.pi / 2 * share) ** 4 * (share <= 1)  # motion hardly shows in it
     bands = np.vstack([np.where(bands.any(1, keepdims=True), bands, vibration), vibration])
-    return taper, bands / bands.sum(1, keepdims=True) / (rate * (taper**2).sum())
+    bands /= bands.sum(1, keepdims=True) * rate * (taper**2).sum()
+    return taper, np.linspace(0, 1, n)[:, None], bands

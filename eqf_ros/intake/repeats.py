@@ -21,8 +21,8 @@ class Repeats:
 
     def without(self, rows: Array) -> Array:
         """Return the rows (n, 7) of the IMU that are new."""
-        same = (rows[:, 1:] == np.vstack([self._first[1:], rows[:-1, 1:]])).all(1)
-        if not (self._held or same.any()):
+        same = (rows[:, 1:] == np.concatenate([self._first[None], rows[:-1]])[:, 1:]).all(1)
+        if not (self._held or np.count_nonzero(same)):
             self._first, self._evidence = rows[-1], max(self._evidence - 1, 0)
             return rows
         kept = np.ones(len(rows), bool)

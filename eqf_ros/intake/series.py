@@ -46,7 +46,8 @@ class Series:
 
     def rows(self, block: Any) -> Array:
         """Return a block as rows (n, 1 + columns) that begin with the stamp."""
-        return np.column_stack(list(vars(block).values()))
+        parts = map(np.asarray, vars(block).values())
+        return np.concatenate([part if part.ndim > 1 else part[:, None] for part in parts], 1)
 
     def valued(self, rows: Array) -> Array:
         """Return the rows without those that normally have no value."""
@@ -59,7 +60,7 @@ class Series:
 
     def of(self, rows: Any) -> Any:
         """Return the block that such rows hold."""
-        rows = np.reshape(rows, (-1, 1 + len(self.columns)))
+        rows = np.asarray(rows).reshape(-1, 1 + len(self.columns))
         if len(self.fields) == len(self.columns):
             return self.block(*rows.T)
         return self.block(rows[:, 0], *(rows[:, i : i + 3] for i in range(1, rows.shape[1], 3)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import SupportsInt
 
 import numpy as np
@@ -29,15 +30,15 @@ class StampOrder:
 
     def push(self, rows: Array) -> list[Array]:
         """Return runs of rows in strict order. A second run means that the clock went back."""
-        usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 0]) < _LATEST_STAMP_S)
-        if not usable.all():
+        if not np.abs(rows).max(initial=0.0) < _LATEST_STAMP_S:
+            usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 0]) < _LATEST_STAMP_S)
             self._count("Dropped {n} NAME with NaN or infinite values.", np.sum(~usable))
             rows = rows[usable]
         if not len(rows):
             return []
         t = rows[:, 0]
         steps = t[1:] - t[:-1]
-        begins = np.isnan(self._newest) and len(t) >= _CONFIRMING_SAMPLES
+        begins = math.isnan(self._newest) and len(t) >= _CONFIRMING_SAMPLES
         follows = 0 < t[0] - self._newest <= self._leap
         if (begins or follows) and not self._held and ((steps > 0) & (steps <= self._leap)).all():
             self._newest = t[-1]

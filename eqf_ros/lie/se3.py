@@ -1,7 +1,9 @@
 """SE(3): poses (..., 4, 4), with the algebra (..., 6) ordered rotation, translation."""
 
+import numpy as np
+
 from eqf_ros.arrays import Array
-from eqf_ros.lie.sek3 import ad, adjoint, assemble, exp, hat, inverse, left_jacobian, log
+from eqf_ros.lie.sek3 import ad, adjoint, exp, hat, inverse, left_jacobian, log
 
 __all__ = [
     "DIM",
@@ -22,7 +24,9 @@ DIM = 6
 
 def pose(R: Array, p: Array) -> Array:
     """Return the pose with the rotation R (..., 3, 3) and the position p (..., 3)."""
-    return assemble(R, p[..., None])
+    T = np.zeros((*R.shape[:-2], 4, 4))
+    T[..., :3, :3], T[..., :3, 3], T[..., 3, 3] = R, p, 1.0
+    return T
 
 
 def apply(T: Array, points: Array) -> Array:

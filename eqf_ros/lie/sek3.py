@@ -8,6 +8,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.lie import so3
 from eqf_ros.lie.series import jacobian_series
+from eqf_ros.twins import twinned
 
 
 def assemble(R: Array, columns: Array) -> Array:
@@ -31,6 +32,7 @@ def hat(x: Array) -> Array:
     return X
 
 
+@twinned
 def exp(x: Array) -> Array:
     """Return the matrix exponential of hat(x)."""
     G = so3.gammas(x[..., :3])

@@ -4,19 +4,20 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.lie.series import rotation_coefficients
+from eqf_ros.twins import twinned
 
 DIM = 3
 E3 = np.array([0.0, 0.0, 1.0])  # up in the world, and ahead in a camera
-_I = np.eye(3)
-_GENERATORS = np.cross(_I[None], _I[:, None]).reshape(3, 9)
-_LEADING = np.array([_I, _I, _I / 2])
+IDENTITY = np.eye(3)
+_GENERATORS = np.cross(IDENTITY[None], IDENTITY[:, None]).reshape(3, 9)
+_LEADING = np.array([IDENTITY, IDENTITY, IDENTITY / 2])
 
 
 def _quaternion_products() -> Array:
     """Return the linear map (9, 16) from R to 4 q qᵀ - I, for its quaternion q = (x, y, z, w)."""
     R = np.eye(9).reshape(9, 3, 3)
     trace, M = R.trace(0, 1, 2), np.empty((9, 4, 4))
-    M[:, :3, :3], M[:, 3, 3] = R + R.swapaxes(1, 2) - trace[:, None, None] * _I, trace
+    M[:, :3, :3], M[:, 3, 3] = R + R.swapaxes(1, 2) - trace[:, None, None] * IDENTITY, trace
     M[:, :3, 3] = M[:, 3, :3] = _GENERATORS.T
     return M.reshape(9, 16)
 
@@ -24,6 +25,7 @@ def _quaternion_products() -> Array:
 _OUTER = _quaternion_products()
 
 
+@twinned
 def hat(w: Array) -> Array:
     """Return the skew matrix with hat(w) x = w cross x."""
     return (w @ _GENERATORS).reshape(*w.shape[:-1], 3, 3)
@@ -48,11 +50,12 @@ def gammas(w: Array) -> Array:
     return _LEADING + c[..., :3, :, :] * W + c[..., 1:, :, :] * (W @ W)
 
 
+@twinned
 def exp(w: Array) -> Array:
     """Return the rotation by |w| about w."""
     W = hat(w)
     c = rotation_coefficients((w * w).sum(-1))[..., None, None]
-    return _I + c[..., 0, :, :] * W + c[..., 1, :, :] * (W @ W)
+    return IDENTITY + c[..., 0, :, :] * W + c[..., 1, :, :] * (W @ W)
 
 
 def _scaled_quaternions(R: Array) -> Array:
@@ -60,12 +63,14 @@ def _scaled_quaternions(R: Array) -> Array:
     return outer[np.arange(len(outer)), outer.diagonal(0, 1, 2).argmax(1)]
 
 
+@twinned
 def quaternion_xyzw(R: Array) -> Array:
     """Return the unit quaternion (..., 4) whose w is not negative."""
     q = _scaled_quaternions(R)
     return (q / np.copysign(np.sqrt((q * q).sum(1)), q[:, 3])[:, None]).reshape(*R.shape[:-2], 4)
 
 
+@twinned
 def log(R: Array) -> Array:
     """Return the rotation vector, at most π long. The way through a quaternion is exact near π."""
     q = _scaled_quaternions(R)
@@ -89,6 +94,7 @@ def ad(w: Array) -> Array:
     return hat(w)
 
 
+@twinned
 def left_jacobian(w: Array) -> Array:
     """Return J with exp(w + dw) = exp(J dw) exp(w)."""
     return gammas(w)[..., 1, :, :]
@@ -100,14 +106,15 @@ def between(a: Array, b: Array) -> Array:
     length_squared = (middle * middle).sum(-1, keepdims=True)
     opposite = length_squared < 1e-16
     if opposite.any():
-        across = np.cross(a, _I[np.abs(a).argmin(-1)])
+        across = np.cross(a, IDENTITY[np.abs(a).argmin(-1)])
         middle = np.where(opposite, across, middle)
         length_squared = (middle * middle).sum(-1, keepdims=True)
     # Two mirrors make a rotation: the first takes a to -b, the second -b to b.
-    first = _I - 2 * (middle / length_squared)[..., :, None] * middle[..., None, :]
-    return (_I - 2 * b[..., :, None] * b[..., None, :]) @ first
+    first = IDENTITY - 2 * (middle / length_squared)[..., :, None] * middle[..., None, :]
+    return (IDENTITY - 2 * b[..., :, None] * b[..., None, :]) @ first
 
 
+@twinned
 def orthonormalised(R: Array) -> Array:
     """Remove the round-off that a long product of rotations gathers."""
     return 1.5 * R - 0.5 * R @ inverse(R) @ R

@@ -10,6 +10,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.settings.rig import LensSettings
 from eqf_ros.settings.rig_check import require_lens
+from eqf_ros.twins import twinned
 from eqf_ros.vision.projections import DIVISORS
 
 _TABLE_SIZE = 4096
@@ -48,6 +49,9 @@ class Camera:
             self._angles = np.linspace(1e-12, _WIDEST, _TABLE_SIZE)
             across = np.sin(self._angles)
             self._radii = across / np.maximum(self._divisor(across, np.cos(self._angles)), 1e-9)
+        beyond = np.flatnonzero((np.diff(self._radii) <= 0) | (self._radii[1:] > 20))
+        self._last_row = max(int(beyond[0]), 2) if len(beyond) else _TABLE_SIZE
+        self._squares = self._radii**2
         self._magnification = 1 / float(self._divisor(np.array(1e-9), np.array(1.0)))
         self._tabulate()
 
@@ -62,12 +66,11 @@ class Camera:
 
         # The lens is inverted through a table, up to where its polynomial folds back.
         radius = self._radii
-        gain = self._gain(radius**2)
-        folds = np.flatnonzero(
-            (np.diff(radius * gain) <= 0) | (np.diff(radius) <= 0) | (radius[1:] > 20)
-        )
-        end = max(folds[0], 2) if len(folds) else _TABLE_SIZE
-        self._bent, self._shrink = (radius * gain)[:end], 1 / gain[:end]
+        gain = self._gain(self._squares)
+        bent = radius * gain
+        folded = bent[1:] <= bent[:-1]
+        end = min(max(int(folded.argmax()), 2) if folded.any() else _TABLE_SIZE, self._last_row)
+        self._bent, self._shrink = bent[:end], 1 / gain[:end]
         self._widest_angle = self._angles[end - 1]
         self._inverse = radius[:end], self._angles[:end]
 
@@ -111,6 +114,7 @@ class Camera:
         z = z * self._gain(z.real**2 + z.imag**2) + self._decentring(z)
         return _pairs(z) * self.intrinsics[:2] + self.intrinsics[2:]
 
+    @twinned
     def bearings(self, uv: Array) -> Array:
         """Return the unit rays (..., 3) of pixels (..., 2)."""
         z = self._straightened(uv)
@@ -123,12 +127,14 @@ class Camera:
         rays[..., :2], rays[..., 2] = _pairs(z * (np.sin(angle) / radius)), np.cos(angle)
         return rays
 
+    @twinned
     def jacobian(self, rays: Array) -> Array:
         """Return the derivative (..., 2, 3) of `project` at unit rays (..., 3), in px per rad."""
         uv = self.project(rays[..., None, :] + _STEPS)
         J = (uv[..., 1:, :] - uv[..., :1, :]).swapaxes(-1, -2) / _STEP
         return J - (J @ rays[..., None]) * rays[..., None, :]  # exactly nothing along the ray
 
+    @twinned
     def radial_jacobian(self, uv: Array) -> Array:
         """Return the derivative (..., 2, 2) of pixels (..., 2) by k1 and k2, for fixed rays."""
         z = self._straightened(uv)

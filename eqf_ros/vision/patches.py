@@ -12,6 +12,7 @@ import cv2
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.twins import twinned
 
 RADIUS = 7
 _SIDE = 2 * RADIUS + 1
@@ -83,49 +84,62 @@ class Patches:
 
         Given other `warps`, of the patches in `rows`, it moves those instead.
         """
-        warps = self.warps if warps is None else warps
-        probes = self._probes[: self._count] if rows is None else self._probes[rows]
-        undo = np.empty((len(warps), 3, 3), np.float32)
-        undo[:] = _IDENTITY
-        for _ in range(_STEPS):
-            pixels = sample(image, warps, _GRID)
-            answer = (probes @ pixels[:, :, None])[:, :, 0]
-            step = answer[:, :6] / np.maximum(answer[:, 6:], 1.0)
-            undo[:, :2] = _IDENTITY[:2] - step.reshape(-1, 2, 3)
-            warps[:] = warps @ undo
-        pixels -= (pixels @ _GRID[2] / _SIDE**2)[:, None]
-        return answer[:, 6] / (np.sqrt(np.einsum("np,np->n", pixels, pixels)) + 1e-3)
+        return _aligned(image, self.warps if warps is None else warps, self._probes, rows)
 
     def stretch(self) -> Array:
         """Return how far (n,) each warp is from a rotation, as a change of length."""
         (a, b), (c, d) = self._warps[: self._count, :, :2].transpose(1, 2, 0)
-        return np.abs(np.hypot(a + d, b - c) / 2 - 1) + np.hypot(a - d, b + c) / 2
+        turned, mirrored = (a + d) ** 2 + (b - c) ** 2, (a - d) ** 2 + (b + c) ** 2
+        return np.abs(np.sqrt(turned) / 2 - 1) + np.sqrt(mirrored) / 2
+
+
+@twinned
+def _aligned(image: Array, warps: Array, probes: Array, rows: Array | None) -> Array:
+    probes = probes[: len(warps)] if rows is None else probes[rows]
+    undo = np.empty((len(warps), 3, 3), np.float32)
+    undo[:] = _IDENTITY
+    for _ in range(_STEPS):
+        pixels = sample(image, warps, _GRID)
+        answer = (probes @ pixels[:, :, None])[:, :, 0]
+        step = answer[:, :6] / np.maximum(answer[:, 6:], 1.0)
+        undo[:, :2] = _IDENTITY[:2] - step.reshape(-1, 2, 3)
+        warps[:] = warps @ undo
+    pixels -= (pixels @ _GRID[2] / _SIDE**2)[:, None]
+    return answer[:, 6] / (np.sqrt(np.einsum("np,np->n", pixels, pixels)) + 1e-3)
 
 
 def _cut(image: Array, uv: Array) -> tuple[Array, Array, Array]:
     """Return the warps and probes of the patches at `uv` (n, 2), and which have texture."""
     warps = np.empty((len(uv), 2, 3), np.float32)
-    warps[:, :, :2], warps[:, :, 2] = np.eye(2), uv
+    warps[:, :, :2], warps[:, :, 2] = _IDENTITY[:2, :2], uv
+    probes, (xx, yy, xy, contrast) = _solved(image, warps)
+    weaker = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
+    smooth = xx + yy < _ROUGHEST * contrast**2
+    return warps, probes, (weaker > np.maximum(_FAINTEST * _SIDE**2, _EDGE * (xx + yy))) & smooth
+
+
+@twinned
+def _solved(image: Array, warps: Array) -> tuple[Array, Array]:
+    """Return the probes, and (4, n): the sums of the gradients' xx, yy and xy, and the contrast."""
+    n = len(warps)
     wide = sample(image, warps, _WIDE_GRID).reshape(-1, _SIDE + 2, _SIDE + 2)
-    gradient = np.empty((len(uv), 2, _SIDE, _SIDE), np.float32)
+    gradient = np.empty((n, 2, _SIDE, _SIDE), np.float32)
     np.subtract(wide[:, 1:-1, 2:], wide[:, 1:-1, :-2], out=gradient[:, 0])
     np.subtract(wide[:, 2:, 1:-1], wide[:, :-2, 1:-1], out=gradient[:, 1])
-    patch = wide[:, 1:-1, 1:-1].reshape(len(uv), 1, -1)
+    patch = wide[:, 1:-1, 1:-1].reshape(n, 1, -1)
     patch = patch - patch.mean(2, keepdims=True)
     contrast = np.sqrt(patch @ patch.swapaxes(1, 2)) + 1e-3
     patch /= contrast
 
     # Whatever a change of brightness or contrast could do says nothing about the warp.
-    slopes = (gradient.reshape(len(uv), 2, 1, -1) * (0.5 * _GRID)).reshape(len(uv), 6, -1)
+    slopes = (gradient.reshape(n, 2, 1, -1) * (0.5 * _GRID)).reshape(n, 6, -1)
     slopes -= slopes.mean(2, keepdims=True)
     slopes -= (slopes @ patch.swapaxes(1, 2)) * patch
     H = (slopes @ slopes.swapaxes(1, 2)).astype(float)
     xx, yy, xy = H[:, 2, 2], H[:, 5, 5], H[:, 2, 5]
-    weaker = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
-    smooth = xx + yy < _ROUGHEST * contrast[:, 0, 0] ** 2
     solver = np.linalg.inv(H + (xx + yy + 1e-3)[:, None, None] / 2 * _DAMPING) * contrast
     probes = np.concatenate([solver.astype(np.float32) @ slopes, patch], 1)
-    return warps, probes, (weaker > np.maximum(_FAINTEST * _SIDE**2, _EDGE * (xx + yy))) & smooth
+    return probes, np.array([xx, yy, xy, contrast[:, 0, 0]])
 
 
 def sample(image: Array, warps: Array, points: Array) -> Array:

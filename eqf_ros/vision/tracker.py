@@ -7,18 +7,17 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, apart
 from eqf_ros.errors import EqfError
 from eqf_ros.samples import Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 from eqf_ros.vision.detector import Detector, refine_corners
+from eqf_ros.vision.flow import flow
 from eqf_ros.vision.patches import RADIUS, Patches
 from eqf_ros.vision.ransac import epipolar_inliers
 
 _WORKING_SIDE = 320  # px; an image is halved for as long as its shorter side keeps this
-_FLOW_WINDOW = (12, 12)
-_FLOW_STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 8, 0.05)
 _LOST_CORRELATION = 0.8
 _STALE_CORRELATION = 0.9
 _STALE_STRETCH = 0.4
@@ -69,27 +68,19 @@ class Tracker:
         patches = self.patches
         before = patches.uv.copy()
         guess = before + self._velocity * np.float32(min(dt, 0.2))
-        flowed, found, _ = cv2.calcOpticalFlowPyrLK(
-            self.small,
-            small,
-            before / self.reduction,
-            guess / self.reduction,
-            winSize=_FLOW_WINDOW,
-            maxLevel=self._levels,
-            criteria=_FLOW_STOP,
-            flags=cv2.OPTFLOW_USE_INITIAL_FLOW | cv2.OPTFLOW_LK_GET_MIN_EIGENVALS,
-        )
-        flowed = flowed.reshape(-1, 2) * self.reduction
+        start = before / self.reduction, guess / self.reduction
+        flowed, found = flow(self.small, small, *start, self._levels)
+        flowed *= self.reduction
         patches.uv[:] = flowed
         correlation = patches.align(full)
         uv = patches.uv
-        good = found.ravel().astype(bool) & (correlation > _LOST_CORRELATION)
-        good &= (np.abs(uv - flowed).max(1) < _LARGEST_SLIP) & self._is_allowed(uv)
+        good = found & (correlation > _LOST_CORRELATION)
+        good &= (apart(uv, flowed) < _LARGEST_SLIP) & self._is_allowed(uv)
 
-        rows = np.flatnonzero(good)
-        rays = self.camera.bearings(uv[rows])
+        rows = good.nonzero()[0]
+        rays = self.camera.bearings(uv.take(rows, 0))
         threshold = self._settings.ransac_threshold / self.camera.focal
-        inliers = epipolar_inliers(self.rays[rows], rays, threshold, self._rng)
+        inliers = epipolar_inliers(self.rays.take(rows, 0), rays, threshold, self._rng)
         self.rays[rows], self._velocity = rays, (uv - before) / np.float32(dt)
         good[rows] = inliers
 
@@ -121,8 +112,8 @@ class Tracker:
 
     def _keep(self, kept: Array) -> None:
         rows = self.patches.keep(kept)
-        self.ids, self.rays = self.ids[rows], self.rays[rows]
-        self._velocity = self._velocity[rows]
+        self.ids, self.rays = self.ids[rows], self.rays.take(rows, 0)
+        self._velocity = self._velocity.take(rows, 0)
 
     def _is_allowed(self, uv: Array) -> Array:
         # The mask's rim is black, so whatever lies outside is clipped onto a forbidden pixel.

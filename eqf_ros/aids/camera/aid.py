@@ -9,7 +9,7 @@ from eqf_ros.aids.camera.feed import Frames, View
 from eqf_ros.aids.camera.findings import findings
 from eqf_ros.aids.camera.witness import CameraWitness
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, length
 from eqf_ros.filters import gauge
 from eqf_ros.filters.camera.learning.weak_flow import WeakFlow
 from eqf_ros.filters.camera.msceqf import Msceqf
@@ -104,7 +104,9 @@ class CameraAid(Aid):
         return keyframe
 
     def imu_noise(self) -> Array | None:
-        return np.repeat([*self.msceqf.imu_noise.white, 0.0, 0.0], 3) if self.started else None
+        return (
+            np.array([*self.msceqf.imu_noise.white, 0.0, 0.0]).repeat(3) if self.started else None
+        )
 
     def points(self) -> Array:
         return self.msceqf.points()
@@ -140,7 +142,7 @@ class CameraAid(Aid):
             self.msceqf.restlessness.widen(covariance)
             self.msceqf.scale.widen(covariance, self._tuning.scale_sigma)
             if self._weak_flow:
-                speed = float(np.linalg.norm(self.eqf.navigation.state.v))
+                speed = length(self.eqf.navigation.state.v)
                 self._weak_flow.widen(covariance, self.host.t, speed, self.msceqf.distance)
         T_imu_cam, pose_sigma = rig.pose.T_imu_cam, sigma[rig.pose.at]
         values = {

@@ -90,8 +90,8 @@ class Frames(Feed):
     def push(self, sample: Tracks | ImuBlock) -> None:
         if isinstance(sample, Tracks):
             require_camera(self.context.settings.camera)
-            if not (finite := np.abs(sample.uv).sum(1) < 1e5).all():
-                sample = sample.only(finite)
+            if not np.abs(sample.uv).max(initial=0.0) < 5e4:
+                sample = sample.only(np.abs(sample.uv).sum(1) < 1e5)
             self.seen.append(sample)
             imu = self.context.imu
             if len(imu) and not -CLOCK_LEAP < sample.t + self.offset - imu.end < _LONGEST_LEAD:

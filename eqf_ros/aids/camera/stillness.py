@@ -57,5 +57,5 @@ def _shift(first: Tracks, second: Tracks) -> tuple[float, int]:
     a, b = first.matched(second)
     if len(a) < FEWEST_TRACKS:
         return np.inf, len(a)
-    distances, rank = np.hypot(*(a - b).T), int(_SHARE * len(a))
-    return float(np.partition(distances, rank)[rank]), len(a)
+    u, v = (a - b).T
+    return float(np.sort(u * u + v * v)[int(_SHARE * len(a))]) ** 0.5, len(a)

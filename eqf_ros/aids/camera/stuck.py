@@ -7,8 +7,9 @@ agree with each other perfectly on a standstill, so no test among the tracks can
 from __future__ import annotations
 
 import numpy as np
+from numpy import count_nonzero as count
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, apart, length, median
 from eqf_ros.filters.camera.rig import camera_pose
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.lie import so3
@@ -41,34 +42,33 @@ class StuckTracks:
         self._imu, self._camera = imu, Camera.from_settings(settings.camera)
         self._R_imu_cam = camera_pose(settings)[:3, :3]
         self._t, self._ids, self._stuck = -np.inf, np.empty(0, np.int64), np.empty(0, bool)
-        # Of each track: the pixel at which it came to rest, when that was, and its last pixel.
-        self._rests = np.empty((0, 5))
+        # Of each track: its last pixel, the one at which it came to rest, and when that was.
+        self._uv, self._rests, self._since = np.empty((0, 2)), np.empty((0, 2)), np.empty(0)
         self.finding, self._votes = "", 0
 
     def split(self, tracks: Tracks, t: float) -> tuple[Tracks, Array | None]:
         """Return the tracks that are not stuck, and any others' ids. `t` is on the IMU's clock."""
-        order = np.argsort(tracks.ids)
-        ids, uv = tracks.ids[order], tracks.uv[order]
-        rests, stuck = np.empty((len(ids), 5)), np.zeros(len(ids), bool)
-        rests[:, :2], rests[:, 2], rests[:, 3:] = uv, t, uv
+        order = tracks.ids.argsort()
+        ids, uv = tracks.ids[order], tracks.uv.take(order, 0)
+        since, stuck, rests = np.full(len(ids), t), np.zeros(len(ids), bool), uv
         if len(self._ids) and len(ids) and t > self._t:
             old = np.minimum(self._ids.searchsorted(ids), len(self._ids) - 1)
-            before, known = self._rests[old], self._ids[old] == ids
-            stays = known & (np.abs(uv - before[:, :2]).max(1) < _STAYS)
-            rests[stays, :3], stuck[stays] = before[stays, :3], self._stuck[old[stays]]
-            step = np.abs(uv - before[:, 3:]).max(1)
-            resting = rests[:, 2] < t - _SPAN - 2 * _SLACK
+            before, known = self._rests.take(old, 0), self._ids[old] == ids
+            stays, step = known & (apart(uv, before) < _STAYS), apart(uv, self._uv.take(old, 0))
+            rests, stuck = np.where(stays[:, None], before, uv), stays & self._stuck[old]
+            since = np.where(stays, self._since[old], t)
+            resting = since < t - _SPAN - 2 * _SLACK
             tested = False
             for suspects, find in ((resting, self._bend), (stays & (step < _JITTER), self._swing)):
-                wanted = self._votes or stuck.mean() > _MOST or (suspects & ~stuck).any()
+                wanted = self._votes or count(stuck) > _MOST * len(ids) or count(suspects & ~stuck)
                 if wanted and (turn := find(t)) is not None:
                     moved = so3.hat(self._camera.bearings(uv[suspects])) @ turn
                     stuck[suspects] |= (moved * moved).sum(1) > 1
                     tested = True
-            if tested and known.sum() >= FEWEST_TRACKS:
-                self._judge(stuck[known].mean(), np.median(step[known]))
-        self._t = t
-        self._ids, self._rests, self._stuck = ids, rests, stuck
+            if tested and count(known) >= FEWEST_TRACKS:
+                self._judge(count(stuck) / count(known), median(step[known]))
+        self._t, self._ids, self._stuck = t, ids, stuck
+        self._uv, self._rests, self._since = uv, rests, since
         kept = ~stuck & (not self.finding)
         return (tracks, None) if kept.all() else (tracks.only(order[kept]), ids[~kept])
 
@@ -90,8 +90,9 @@ class StuckTracks:
     def _swing(self, t: float) -> Array | None:
         """Return the same of the turn since the last frame that no bias accounts for."""
         rates = self._imu.between(self._t - _SLACK, t).gyro
-        rate, doubt = rates.mean(0), _BIAS + float(np.linalg.norm(rates.std(0)))
-        share = 1 - doubt / (float(np.linalg.norm(rate)) + 1e-9)
+        rate = rates.sum(0) / len(rates)
+        doubt = _BIAS + length((rates - rate).ravel()) / len(rates) ** 0.5
+        share = 1 - doubt / (length(rate) + 1e-9)
         return self._telling(max(share, 0.0) * rate * (t - self._t) / (10 * _JITTER))
 
     def _telling(self, turn: Array) -> Array | None:

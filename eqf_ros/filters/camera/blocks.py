@@ -9,6 +9,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Bank, Correction, Mounted, Numbers
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import intrinsic, se3, so3
+from eqf_ros.twins import twinned
 
 
 class CameraPose(Mounted):
@@ -18,7 +19,7 @@ class CameraPose(Mounted):
     the IMU's axes and a plain difference of position.
     """
 
-    dim = 6
+    dim, is_settable = 6, False
 
     def __init__(self, T_imu_cam: Array) -> None:
         self.T_imu_cam = T_imu_cam
@@ -27,14 +28,16 @@ class CameraPose(Mounted):
         """Return E, which is T_world_cam (4, 4)."""
         return state.T_world_imu @ self.T_imu_cam
 
+    @twinned
     def chart(self, state: InertialState) -> tuple[Array, Array]:
         coupling, own = np.zeros((6, 9)), np.zeros((6, 6))
-        coupling[:3, :3] = coupling[3:, 6:] = np.eye(3)
+        coupling[:3, :3] = coupling[3:, 6:] = so3.IDENTITY
         coupling[3:, :3] = so3.hat(state.p)
         own[:3, :3] = own[3:, 3:] = state.R
         own[3:, :3] = so3.hat(state.p + state.R @ self.T_imu_cam[:3, 3]) @ state.R
         return coupling, own
 
+    @twinned
     def correct(self, delta: Array, navigation: Correction) -> None:
         E = se3.exp(delta) @ self.in_world(navigation.before)
         self.T_imu_cam = se3.inverse(navigation.after.T_world_imu) @ E
@@ -47,27 +50,31 @@ class CameraPose(Mounted):
 class Intrinsics(Mounted):
     """L in IN acts on the camera matrix K by K L. The physical error is in fx, fy, cx, cy."""
 
-    dim = 4
+    dim, is_settable = 4, False
 
     def __init__(self, entries: Array) -> None:
         self.entries = entries  # fx, fy, cx, cy
-        self._origin = intrinsic.matrix(entries)
-        self._L = np.eye(3)
+        self._origin = entries.tolist()
+        self._L = [1.0, 1.0, 0.0, 0.0]  # its entries
 
     def pixel_jacobian(self, uv: Array) -> Array:
         """Return the derivative (..., 2, 4) by ε of the pixels (..., 2) of fixed rays."""
-        focal, centre = np.split(intrinsic.entries(self._origin), 2)
+        fx, fy, cx, cy = self._origin
         C = np.zeros((*uv.shape, 4))
-        C[..., [0, 1], [0, 1]], C[..., [0, 1], [2, 3]] = uv - centre, focal
+        C[..., 0, 0], C[..., 1, 1] = uv[..., 0] - cx, uv[..., 1] - cy
+        C[..., 0, 2], C[..., 1, 3] = fx, fy
         return C
 
     def chart(self, state: InertialState) -> tuple[None, Array]:
-        own = np.diag(1 / np.tile(intrinsic.entries(self._origin)[:2], 2))
-        return None, intrinsic.adjoint(self._L) @ own / np.tile(intrinsic.entries(self._L)[:2], 2)
+        (fx, fy, _, _), (a, b, x, y) = self._origin, self._L
+        rows = [[1 / a, 0, 0, 0], [0, 1 / b, 0, 0], [-x / a, 0, 1, 0], [0, -y / b, 0, 1]]
+        return None, np.array(rows) / (fx, fy, fx, fy)  # Ad(L) times the derivative of L⁻¹ dL
 
     def correct(self, delta: Array, navigation: Correction) -> None:
-        self._L = intrinsic.exp(delta) @ self._L
-        self.entries = intrinsic.entries(self._origin @ self._L)
+        (fx, fy, cx, cy), (a, b, x, y) = self._origin, self._L
+        p, q, u, v = intrinsic.entries(intrinsic.exp(delta)).tolist()
+        self._L = a, b, x, y = [p * a, q * b, p * x + u, q * y + v]
+        self.entries = np.array([fx * a, fy * b, fx * x + cx, fy * y + cy])
 
     def curvature(self, delta: Array, navigation: Correction) -> tuple[None, Array]:
         return None, intrinsic.left_jacobian(delta)

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy.linalg import lapack
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.triangulation import INVERSE_DISTANCE_SIGMA, Points, Views, information
+from eqf_ros.filters.covariance import inverse
 from eqf_ros.lie import so3
+from eqf_ros.twins import twinned
 
 SCENERY = 5.0  # m; the distance that is assumed until the tracks tell
 _NEARER = 1.5  # times as near as the median point, beyond which a track has no more weight
 CLEAR = 15.0  # a parallax at which the distance is known to one part in this
 _BASELINE_DOUBT = 0.3  # px; a parallax below this may come of the clones' own errors
+_ONES = np.ones(6)
 
 
 class Linearised:
@@ -27,8 +32,14 @@ class Linearised:
         self, views: Views, points: Points, rig: CameraRig, distance: float, noise: float = 0.0
     ) -> None:
         """`distance` is that of the scenery as far as it is known, m. `noise` is typical, px."""
-        n, k = views.seen.shape
-        self.views, self.points = views, points
+        self.views, self.points, self.noise = views, points, max(noise, _BASELINE_DOUBT)
+        self._linearise(distance)
+        by_lens = rig.by_lens(views.rays, self.residual, self.nearness[:, None])
+        self.by_lens = by_lens * views.seen[:, :, None, None]
+
+    @twinned
+    def _linearise(self, distance: float) -> None:
+        views, points, (n, k) = self.views, self.points, self.views.seen.shape
         self.residual, J, F = views.linearise(points)
         self.by_point = F.reshape(n, k, 2, 3)
         # The standard deviation of s for each pixel of white noise.
@@ -36,7 +47,6 @@ class Linearised:
 
         # How much a translation shows depends on s. Where s is mostly noise, expect the scenery's.
         # A point that may be placed keeps its own, or it would not move with the world.
-        self.noise = max(noise, _BASELINE_DOUBT)
         s, sigma = points.inverse_distance, self.spread * self.noise
         self.parallax = s / sigma
         trust = np.where(self.parallax > CLEAR, 1.0, 1 / (1 + (sigma * distance) ** 2))
@@ -45,15 +55,13 @@ class Linearised:
         self.by_pose = np.empty((n, k, 2, 6))
         self.by_pose[..., :3] = (J.reshape(n, -1, 3) @ so3.hat(h)).reshape(J.shape)
         self.by_pose[..., 3:] = -s[:, None, None, None] * J
-        self.by_lens = (
-            rig.by_lens(views.rays, self.residual, s[:, None]) * views.seen[:, :, None, None]
-        )
 
     def after(self, delta: Array) -> Array:
         """Return the residuals (n, k, 2) that a correction of ε would leave."""
         k = self.by_pose.shape[1]
-        moved = np.einsum("nkij,kj->nki", self.by_pose, delta[: 6 * k].reshape(k, 6))
-        return self.residual - moved - self.by_lens @ delta[6 * k :]
+        moved = (self.by_pose * delta[: 6 * k].reshape(k, 1, 6)).reshape(-1, 6) @ _ONES
+        moved += self.by_lens.reshape(len(moved), -1) @ delta[6 * k :]
+        return self.residual - moved.reshape(self.residual.shape)
 
     def own_noise(self) -> Array:
         """Return the root mean square (n,) of each track's residuals per degree of freedom, px."""
@@ -77,34 +85,13 @@ class Constraints:
 
     def __init__(self, tracks: Linearised, whitening: Array) -> None:
         """`whitening` (n, k, k) makes the noise of each track's views independent, of size 1."""
-        views, points, (n, k) = tracks.views, tracks.points, tracks.views.seen.shape
-        others = np.concatenate([tracks.by_point, tracks.by_lens, tracks.residual[..., None]], 3)
-        others = (whitening @ others.reshape(n, k, -1)).reshape(n, 2 * k, -1)
-
-        # Each track is one matrix [C, residual]. Its last row is the prior on s.
-        rows = np.zeros((n, 2 * k + 1, 6 * k + others.shape[2] - 3))
-        weight, by_pose = whitening.repeat(6, 2), tracks.by_pose.swapaxes(1, 2).reshape(n, 2, 1, -1)
-        for axis in range(2):
-            np.multiply(weight, by_pose[:, axis], out=rows[:, axis:-1:2, : 6 * k])
-        rows[:, :-1, 6 * k :] = others[:, :, 3:]
-        sigma = np.full(n, INVERSE_DISTANCE_SIGMA)
+        views, points, n = tracks.views, tracks.points, len(whitening)
+        sigma, said = np.full(n, INVERSE_DISTANCE_SIGMA), np.empty((n, 0))  # of the prior on s
         if (ranges := views.ranges) is not None:  # a second camera makes it a measurement
             sigma = np.where(ranges.valid, ranges.sigma, sigma)
             said = np.column_stack([-ranges.by_block, ranges.s - points.inverse_distance])
-            rows[:, -1, -7:] = said * (ranges.valid / sigma)[:, None]
-        # That prior is on the distance from the true anchor, so a shift of the world leaves it be.
-        approach = (tracks.nearness * points.inverse_distance)[:, None] * points.direction
-        approach /= sigma[:, None]
-        by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
-        rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
-        basis = np.zeros((n, 2 * k + 1, 3))
-        basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / sigma
-        L_inverse = np.linalg.inv(np.linalg.cholesky(basis.swapaxes(1, 2) @ basis))
-        basis = basis @ L_inverse.swapaxes(1, 2)  # orthonormal columns
-
-        self._fixing = basis.swapaxes(1, 2) @ rows
-        rows -= basis @ self._fixing
-        self.rows = rows
+            said *= (ranges.valid / sigma)[:, None]
+        self.rows, self._fixing, L_inverse = _eliminated(tracks, whitening, sigma, said)
         self._sigma = np.maximum(L_inverse[:, 2, 2], tracks.spread * tracks.noise)
         self.parallax = points.inverse_distance / self._sigma  # s in standard deviations
         self._views, self._points, self._L_inverse = views, points, L_inverse
@@ -121,8 +108,8 @@ class Constraints:
         """
         normal = self.normal()
         gain = covariance @ normal[:-1]
-        inverse = np.linalg.inv(gain[:, :-1] + np.eye(len(gain)))
-        return inverse @ gain[:, -1], len(gain) - float(inverse.trace())
+        left = inverse(gain[:, :-1] + np.eye(len(gain)))
+        return left @ gain[:, -1], len(gain) - float(left.trace())
 
     def compressed(self, tracks: Array) -> tuple[Array, Array]:
         """Return a residual and a C, with no more rows than columns, that say what `tracks` say."""
@@ -132,7 +119,7 @@ class Constraints:
         U, order, rank, _ = lapack.dpstrf(normal[:-1, :-1], tol=tolerance)
         if rank == 0:
             return np.zeros(1), np.zeros((1, len(U)))
-        U, order = np.triu(U[:rank]), order - 1
+        U, order = U[:rank] * _upper(len(U))[:rank], order - 1
         C = np.empty_like(U)
         C[:, order] = U
         return lapack.dtrtrs(U[:, :rank], normal[order[:rank], -1], trans=1)[0], C
@@ -161,3 +148,38 @@ class Constraints:
         N = by_point / s[:, :, None] @ self._L_inverse[tracks].swapaxes(1, 2)
         solved = N @ self._fixing[tracks]
         return solved[:, :, -1], -solved[:, :, :-1], N
+
+
+@functools.cache
+def _upper(n: int) -> Array:
+    return np.triu(np.ones((n, n)))
+
+
+@twinned
+def _eliminated(
+    tracks: Linearised, whitening: Array, sigma: Array, said: Array
+) -> tuple[Array, Array, Array]:
+    """Return each track's [C, residual] outside the range of F, that within it, and L⁻¹ of FᵀF.
+
+    A track's last row is the prior on s, of that `sigma`. It ends in what a second camera `said`.
+    """
+    views, points, (n, k) = tracks.views, tracks.points, tracks.views.seen.shape
+    others = np.concatenate([tracks.by_point, tracks.by_lens, tracks.residual[..., None]], 3)
+    others = (whitening @ others.reshape(n, k, -1)).reshape(n, 2 * k, -1)
+    rows = np.zeros((n, 2 * k + 1, width := 6 * k + others.shape[2] - 3))
+    weight, by_pose = whitening.repeat(6, 2), tracks.by_pose.swapaxes(1, 2).reshape(n, 2, 1, -1)
+    for axis in range(2):
+        np.multiply(weight, by_pose[:, axis], out=rows[:, axis:-1:2, : 6 * k])
+    rows[:, :-1, 6 * k :], rows[:, -1, width - said.shape[1] :] = others[:, :, 3:], said
+
+    # The prior is on the distance from the true anchor, so a shift of the world leaves it be.
+    approach = (tracks.nearness * points.inverse_distance / sigma)[:, None] * points.direction
+    by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
+    rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
+    basis = np.zeros((n, 2 * k + 1, 3))
+    basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / sigma
+    L_inverse = np.linalg.inv(np.linalg.cholesky(basis.swapaxes(1, 2) @ basis))
+    basis = basis @ L_inverse.swapaxes(1, 2)  # orthonormal columns
+    fixing = basis.swapaxes(1, 2) @ rows
+    rows -= basis @ fixing
+    return rows, fixing, L_inverse

@@ -5,18 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy import count_nonzero as count
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.ground import on_ground
+from eqf_ros.filters.camera.landmark_gate import gated
 from eqf_ros.filters.camera.landmarks import FREE, SEED_DOUBT, Landmarks
 from eqf_ros.filters.camera.rig import CameraRig, Rays
 from eqf_ros.filters.camera.stereo import Ranges
 from eqf_ros.filters.camera.track_updates import UsedTracks
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.weighting import quantile
 
 _REFUSALS = 3  # in a row end a landmark; one bad frame must not end them all
-_GROSS, _SURPRISING = quantile(2, 1e-5), quantile(2, 1e-3)
+_SURPRISING = quantile(2, 1e-3)
 _LEARNING = 0.15  # share of a landmark's excess innovation that goes into its walk
 _LASTING = 2.0  # times its track's walk is a landmark's, for a slide tends to keep its direction
 _WORST_WALK = 0.5  # px per view, at which a landmark gives up its slot
@@ -50,49 +53,32 @@ class LandmarkUpdates:
     @property
     def seeds(self) -> Array:
         """The slots of the landmarks that were placed without a triangulation."""
-        return np.flatnonzero(self._seeded)
+        return self._seeded.nonzero()[0]
 
     def measure(self, slots: Array, rays: Rays, twist: Array, least: float) -> Bearings:
         """Judge the bearings of `slots`. `least` px are added to each one's noise."""
-        landmarks, n, each = self._landmarks, len(slots), np.arange(len(slots))
+        landmarks, sigma = self._landmarks, np.sqrt(self._white[slots] + least**2)
         residual, own, shared, columns = self._bearing_rows(slots, rays, twist)
-        turns, P = landmarks.rows(slots)[:, :2], self._eqf.covariance
-        inverse = np.linalg.inv(own)  # each has walked a step since the last view
-        walk = self._walk[slots, None, None] * inverse @ inverse.swapaxes(1, 2)
-        P[turns[:, :, None], turns[:, None]] += walk
-        C = np.zeros((n, 2, n, 2))
-        C[each, :, each] = own
-        sigma = np.sqrt(self._white[slots] + least**2)
-        C = np.concatenate([C.reshape(n, 2, -1), shared], 2) / sigma[:, None, None]
-        residual, columns = residual / sigma[:, None], np.concatenate([turns.ravel(), columns])
-        flat = C.reshape(2 * n, -1)
-        S = flat @ P[columns][:, columns] @ flat.T + np.eye(2 * n)
-
-        # A first gate against the estimate. Then each is held against what all others predict.
-        chi = _squared(S.reshape(n, 2, n, 2)[each, :, each], residual)
-        ahead = (rays.bearing * landmarks.in_camera()[slots]).sum(1) > 0
-        gross = ~ahead | (chi > _GROSS)
-        S[np.arange(2 * n), np.arange(2 * n)] += 1e9 * gross.repeat(2)
-        information = np.linalg.inv(S)
-        pull = (information @ residual.ravel()).reshape(n, 2)
-        apart = information.reshape(n, 2, n, 2)[each, :, each]
-        chi = np.where(gross, chi, _squared(apart, pull))
+        columns = np.concatenate([landmarks.rows(slots)[:, :2].ravel(), columns])
+        ahead = (rays.bearing * landmarks.Q[slots, 2]).sum(1) > 0
+        residual, C, chi, gross, spread = gated(
+            self._eqf.covariance, columns, own, shared, residual, sigma, self._walk[slots], ahead
+        )
         good = ~gross & (chi < _SURPRISING)
 
         # An innovation larger than predicted, in px², is taken for a step of the landmark's walk.
-        spread = sigma**2 * 2 / np.where(gross, 2.0, apart.trace(0, 1, 2))
-        excess = _LEARNING * (np.minimum(chi, 20.0) / 2 - 1.2) * spread
+        excess = _LEARNING * (np.minimum(chi, 20.0) / 2 - 1.2) * spread * sigma**2
         self._walk[slots] = np.maximum(self._walk[slots] + excess, self._least_walk[slots])
         self._refusals[slots] = np.where(good, 0, self._refusals[slots] + 1)
         sliding = self._walk[slots] > _WORST_WALK**2 + self._white[slots] + least**2
         leaving, agreeing = (self._refusals[slots] >= _REFUSALS) | sliding, good & ~sliding
         seeds = self._seeded[slots]
-        if misplaced := bool(2 * np.sum(seeds & ~good) > max(seeds.sum(), 4)):
+        if misplaced := bool(2 * count(seeds & ~good) > max(count(seeds), 4)):
             leaving, good = leaving | seeds, good & ~seeds
         output = Output(residual[good].ravel(), C[good].reshape(-1, len(columns)), columns)
-        tried = int(np.sum(agreeing | ~self._seeded[slots]))
+        tried = count(agreeing | ~seeds)
         return Bearings(
-            [output] if good.any() else [], tried, int(agreeing.sum()), slots[leaving], misplaced
+            [output] if good.any() else [], tried, count(agreeing), slots[leaving], misplaced
         )
 
     def ranged(self, slots: Array, ranges: Ranges) -> list[Output]:
@@ -102,7 +88,7 @@ class LandmarkUpdates:
         columns = np.concatenate([rows, self._rig.stereo.pose.columns])
         C = np.hstack([np.diag(s), -ranges.by_block]) / ranges.sigma[:, None]
         residual = (ranges.s - s) / ranges.sigma
-        spread = 1 + (C @ self._eqf.covariance[columns][:, columns] * C).sum(1)
+        spread = 1 + (C @ part(self._eqf.covariance, columns) * C).sum(1)
         good = ranges.valid & (residual**2 < _SURPRISING * spread)
         return [Output(residual[good], C[good], columns)] if good.any() else []
 
@@ -147,7 +133,7 @@ class LandmarkUpdates:
         shift, by_error, by_noise = constraints.placement(fit)
         landmarks.place(slots, used.ids[fit], constraints.positions(fit))
         self._set_noise(slots, used.kinds.white[fit], used.kinds.walk[fit])
-        by_position, by_camera = (part[slots] for part in landmarks.chart())
+        by_position, by_camera = (each[slots] for each in landmarks.chart())
         # The derivatives hold at the point that was linearised about, so it is shifted only now.
         landmarks.nudge(slots, (by_position @ shift[:, :, None]).ravel())
         N = by_position @ by_noise
@@ -201,9 +187,3 @@ class LandmarkUpdates:
         by_lens = self._rig.by_lens(rays, residual, 1 / self._landmarks.distances()[slots])
         columns = np.concatenate([self._rig.offset.columns, self._rig.lens_columns])
         return residual, own, np.concatenate([by_offset, by_lens], 2), columns
-
-
-def _squared(covariance: Array, x: Array) -> Array:
-    """Return xᵀ covariance⁻¹ x (n,) of pairs (n, 2)."""
-    (a, b), (_, d), (u, v) = *covariance.transpose(1, 2, 0), x.T
-    return (d * u * u - 2 * b * u * v + a * v * v) / (a * d - b * b)

@@ -16,10 +16,11 @@ from eqf_ros.filters.camera.blocks import CameraPose
 from eqf_ros.filters.camera.rig import Rays
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.lie import so3, sot3
+from eqf_ros.twins import twinned
 
 FREE = -1
 SEED_DOUBT = 0.5  # of the logarithm of the distance that seeds share; a filter bears no more
-_KEPT = [0, 1, 3]  # of the four coordinates of sot(3)
+_KEPT, _THREE = np.array([0, 1, 3]), np.arange(3)  # of the four coordinates of sot(3)
 # ε of the point e3 + d, to first order in d
 _CHART = np.array([[0.0, 1.0, 0.0], [-1.0, 0.0, 0.0], [0.0, 0.0, -1.0]])
 
@@ -37,11 +38,11 @@ class Landmarks(Bank):
     @property
     def held(self) -> Array:
         """The slots that are in use."""
-        return np.flatnonzero(self.ids != FREE)
+        return (self.ids != FREE).nonzero()[0]
 
     def rows(self, slots: Array) -> Array:
         """Return the error's rows (n, 3) of the given slots."""
-        return self.at.start + 3 * slots[:, None] + np.arange(3)
+        return (self.at.start + _THREE) + 3 * slots[:, None]
 
     def in_camera(self) -> Array:
         """Return c = Q⁻¹ e3 (slots, 3), m."""
@@ -74,6 +75,7 @@ class Landmarks(Bank):
         """Correct the landmarks in `slots` alone, by (3 n,)."""
         self.Q[slots] = sot3.exp(_in_algebra(delta)) @ self.Q[slots]
 
+    @twinned
     def chart(self) -> tuple[Array, Array]:
         """Return the derivatives of ε by the world position (slots, 3, 3) and by ε of E (.., 6)."""
         by_position = _CHART @ self.Q @ self._E[:3, :3].T
@@ -82,8 +84,14 @@ class Landmarks(Bank):
 
     def follow(self, state: InertialState) -> Carried:
         """Turn and scale each Q as little as keeps its landmark still in the world."""
-        start, end = self._E, self._camera.in_world(state)
-        held = self.ids != FREE
+        end, held = self._camera.in_world(state), self.ids != FREE
+        own, self._E = self._carry(end, held), end
+        return Carried(self._camera, own, (self.chart()[1] * held[:, None, None]).reshape(-1, 6))
+
+    @twinned
+    def _carry(self, end: Array, held: Array) -> Array:
+        """Move Q to the camera's pose `end`. Return the transitions (slots, 3, 3) of the errors."""
+        start = self._E
         R_end_start = end[:3, :3].T @ start[:3, :3]
         before = self.in_camera()
         after = before @ R_end_start.T + (start[:3, 3] - end[:3, 3]) @ end[:3, :3]
@@ -91,12 +99,9 @@ class Landmarks(Bank):
         near, far = (np.sqrt((c * c).sum(1, keepdims=True)) for c in (before, after))
         inverse = sot3.inverse(self.Q)
         self.Q = self.Q @ so3.between(after / far, before / near) * (near / far)[:, :, None]
-        self._E = end
+        return _CHART @ self.Q @ R_end_start @ inverse @ _CHART.T
 
-        own = _CHART @ self.Q @ R_end_start @ inverse @ _CHART.T
-        gain = self.chart()[1] * held[:, None, None]
-        return Carried(self._camera, own, gain.reshape(-1, 6))
-
+    @twinned
     def bearing_output(self, slots: Array, rays: Rays) -> tuple[Array, Array]:
         """Return the residuals (n, 2) in px, and C* (n, 2, 2) on each landmark's two turns.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, median
 from eqf_ros.filters import gauge
 from eqf_ros.filters.camera.constraints import SCENERY
 from eqf_ros.filters.camera.landmark_updates import Bearings, LandmarkUpdates
@@ -71,12 +71,13 @@ class Msceqf:
         self.distance = distance or SCENERY
         self._t = self._fed_t = np.nan  # s, of the last frame, and of the last promotion
         self._frames = 0
-        self._drift, self._used_points = 0.0, np.empty((0, 3))
+        self._drift = 0.0
+        self._used: UsedTracks | None = None
 
     def points(self) -> Array:
         """Return the landmarks and the points that were last triangulated (n, 3), in the world."""
-        held = self.landmarks.in_world()[self.landmarks.held]
-        return np.concatenate([held, self._used_points])
+        held, used = self.landmarks.in_world()[self.landmarks.held], self._used
+        return np.concatenate([held, used.constraints.positions(used.ranged)]) if used else held
 
     def update(
         self, tracks: Tracks, motion: Array, at_rest: bool = False, spot: Array | None = None
@@ -138,9 +139,9 @@ class Msceqf:
 
     def _promote(self, used: UsedTracks, baseline: bool) -> None:
         """Make landmarks of the best tracks, and learn how far the scenery is."""
-        self._used_points = used.constraints.positions(used.ranged)
+        self._used = used
         if len(held := self.landmarks.held) >= 3:
-            self.distance = float(np.median(self.landmarks.distances()[held]))
+            self.distance = median(self.landmarks.distances()[held])
         elif baseline and used.good.any():
             s, sigma = used.constraints.mean_inverse_distance(used.good)
             self.distance = 1 / s if s > 3 * sigma else self.distance

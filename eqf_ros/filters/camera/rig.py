@@ -17,6 +17,7 @@ from eqf_ros.samples import ImuBlock
 from eqf_ros.settings.rig import CameraSettings
 from eqf_ros.settings.rig_check import has_stereo, require_camera
 from eqf_ros.settings.root import Settings
+from eqf_ros.twins import twinned
 from eqf_ros.vision.camera import Camera
 
 
@@ -63,6 +64,7 @@ class CameraRig:
         self.lens = [eqf.add(block, sigma) for block, sigma, _ in priors if sigma.any()]
         # It is last among the columns of the lens, on which it does not act.
         self.stereo = Stereo(eqf, settings) if has_stereo(settings) else None
+        self._lens_size = sum(block.dim for block in self.lens) + (6 if self.stereo else 0)
         self.doubts: list[tuple[Mounted, Array]] = [
             (self.pose, _doubt(np.repeat([0.1, 0.05], 3), 0)),
             (self.offset, _doubt([0.05], 1, spurious=100.0)),
@@ -80,8 +82,7 @@ class CameraRig:
     @property
     def lens_columns(self) -> Array:
         """The columns of the error to which `by_lens` refers."""
-        count = sum(block.dim for block in self.lens) + (6 if self.stereo else 0)
-        return np.arange(self.offset.at.stop, self.offset.at.stop + count)
+        return np.arange(self.offset.at.stop, self.offset.at.stop + self._lens_size)
 
     def ranges(self, uv: Array, seen: Array) -> Ranges | None:
         """Return what the tracks (n, k, 4) say at their first views, given a second camera."""
@@ -96,16 +97,9 @@ class CameraRig:
         bearing = camera.bearings(uv)
         weight = camera.jacobian(bearing)
         if self.readout in self.lens or self.readout.values[0]:
-            row = uv[..., 1:] / camera.height - 0.5
-            late = row * self.readout.values
-            spin, spin_up, velocity = (motion[..., i, :] for i in range(3))
-            if self.readout in self.lens:
-                turning = so3.hat(bearing) @ (spin + late * spin_up)[..., None]
-                moving = np.broadcast_to(-velocity[..., None], turning.shape)
-                sweep = row[..., None] * weight @ np.concatenate([turning, moving], -1)
-            R_middle_row = so3.exp(late * (spin + 0.5 * late * spin_up))
-            bearing = (R_middle_row @ bearing[..., None])[..., 0]
-            weight, origin = weight @ so3.inverse(R_middle_row), late * velocity
+            row, readout = uv[..., 1] / camera.height - 0.5, float(self.readout.values[0])
+            bearing, weight, origin, sweep = swept(bearing, weight, row, motion, readout)
+            sweep = sweep if self.readout in self.lens else None
         return Rays(bearing, weight, uv, origin, sweep)
 
     def by_lens(self, rays: Rays, residual: Array, inverse_distance: Array) -> Array:
@@ -141,9 +135,9 @@ class CameraRig:
     def doubt(self) -> float:
         """Return by how many pixels the uncertainty of the rotation and intrinsics shifts a ray."""
         variance = self._eqf.physical_covariance().diagonal()
-        total = variance[self.pose.at][:3].mean() * self.camera.focal**2
+        total = variance[self.pose.at][:3].sum() / 3 * self.camera.focal**2
         if self.intrinsics in self.lens:
-            total += variance[self.intrinsics.at].mean()
+            total += variance[self.intrinsics.at].sum() / 4
         return float(np.sqrt(abs(total)))
 
     def reach(self) -> float:
@@ -172,6 +166,21 @@ class CameraRig:
         return np.concatenate([spin, velocity + so3.hat(E[:3, 3]) @ spin])
 
 
+@twinned
+def swept(
+    bearing: Array, weight: Array, row: Array, motion: Array, readout: float
+) -> tuple[Array, Array, Array, Array]:
+    """Return the fields of `Rays`, for pixels whose `row` (...) is from -0.5 to 0.5."""
+    late = readout * row[..., None]
+    spin, spin_up, velocity = (motion[..., i, :] for i in range(3))
+    turning = so3.hat(bearing) @ (spin + late * spin_up)[..., None]
+    moving = np.broadcast_to(-velocity[..., None], turning.shape)
+    sweep = row[..., None, None] * weight @ np.concatenate([turning, moving], -1)
+    R_middle_row = so3.exp(late * (spin + 0.5 * late * spin_up))
+    bearing = (R_middle_row @ bearing[..., None])[..., 0]
+    return bearing, weight @ so3.inverse(R_middle_row), late * velocity, sweep
+
+
 def _doubt(widest: ArrayLike, biased: ArrayLike, spurious: float = 20.0) -> Array:
     """Return three rows about the numbers of a block, for its refinement.
 
@@ -184,7 +193,8 @@ def _doubt(widest: ArrayLike, biased: ArrayLike, spurious: float = 20.0) -> Arra
 def _mean_rate(imu: ImuBlock) -> tuple[Array, float]:
     """Return the gyro's mean reading (3,), and the duration in s."""
     dt = np.abs(imu.t[1:] - imu.t[:-1]) + 1e-12
-    return dt @ (imu.gyro[1:] + imu.gyro[:-1]) / (2 * dt.sum()), float(dt.sum())
+    duration = float(dt.sum())
+    return dt @ (imu.gyro[1:] + imu.gyro[:-1]) / (2 * duration), duration
 
 
 def camera_pose(settings: Settings) -> Array:

@@ -33,7 +33,7 @@ _GATE = 5.0  # standard deviations
 class StereoPose(Mounted):
     """SO(3) and a translation act on T_cam_cam2. No motion of the world touches it."""
 
-    dim, drift = 6, 1e-5
+    dim, drift, is_settable = 6, 1e-5, False
 
     def __init__(self, T_cam_cam2: Array) -> None:
         self.T_cam_cam2 = T_cam_cam2

@@ -18,8 +18,9 @@ class TrackTable:
 
     def add(self, tracks: Tracks) -> None:
         """Append a frame. The oldest one leaves, and so does every track that had ended."""
-        alive = self.seen[:, -1]
-        ids = np.union1d(self.ids[alive], tracks.ids)
+        alive = self.seen[:, -1].nonzero()[0]
+        ids = np.sort(np.concatenate([self.ids[alive], tracks.ids]))
+        ids = np.concatenate([ids[:1], ids[1:][ids[1:] != ids[:-1]]])
         old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(tracks.ids)
         uv = np.zeros((len(ids), *self.uv.shape[1:]))
         seen = np.zeros(uv.shape[:2], bool)

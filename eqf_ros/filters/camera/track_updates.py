@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, median
 from eqf_ros.filters.camera.constraints import CLEAR, Constraints, Linearised, leverage
 from eqf_ros.filters.camera.learning.track_noise import Kinds, TrackNoise
 from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.track_table import TrackTable
 from eqf_ros.filters.camera.triangulation import Views, disagreeing, triangulate
 from eqf_ros.filters.camera.window import CloneWindow
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.settings.vio import MsceqfSettings
 
@@ -79,15 +81,15 @@ class TrackUpdates:
         kinds = self.noise.kinds(tracks.by_point, self._own_errors(tracks, columns), seen, least)
         usual = 1 / distance if np.isnan(self._nearness) else self._nearness
         share = min(len(rows) / _MEMORY, 1.0)
-        self._nearness = usual + share * (float(np.median(tracks.nearness)) - usual)
+        self._nearness = usual + share * (median(tracks.nearness) - usual)
         near = leverage(tracks, self._nearness)
         constraints = Constraints(tracks, kinds.whitening / near[:, None, None])
 
         behind = constraints.parallax < -_SEEN
-        usable = kinds.total < np.hypot(_USABLE + tuning.pixel_noise, 5 * least)
+        usable = kinds.total < math.hypot(_USABLE + tuning.pixel_noise, 5 * least)
         good = usable & ~behind & ~at_odds
         if at_rest:  # what stands out then has moved by itself
-            usual = max(float(np.median(tracks.parallax * ~paired)), 0.0)
+            usual = max(median(tracks.parallax * ~paired), 0.0)
             good &= paired | (tracks.parallax < _SEEN + usual)
         ranged = good & (constraints.parallax > _SEEN) & (paired | baseline)
         steady = (kinds.walk < _STEADY + tuning.pixel_noise) & (near == 1)
@@ -108,7 +110,7 @@ class TrackUpdates:
         views, size = seen.sum(1), self._window.size
         full = seen[:, -min(max(self._window.filled, _FIRST_VIEWS), size)] & seen[:, -1]
         # Tracks that began together are spread over the updates, so that none goes without.
-        rows = np.flatnonzero(full)
+        rows = full.nonzero()[0]
         most = int(_SPREAD * len(seen) / size) + 2
         if len(rows) > most:  # evenly, for neighbours in the table are neighbours in the image
             rows = rows[np.arange(most) * len(rows) // most]
@@ -119,6 +121,6 @@ class TrackUpdates:
         """Return the residuals (n, k, 2) without the estimate's error, on which all agree."""
         rough, seen = np.hypot(tracks.own_noise(), self.noise.white), tracks.views.seen
         constraints = Constraints(tracks, np.eye(seen.shape[1]) / rough[:, None, None])
-        delta, taken = constraints.correction(self._eqf.covariance[columns][:, columns])
+        delta, taken = constraints.correction(part(self._eqf.covariance, columns))
         left = 1 - taken / (2 * seen.sum() - 3 * len(seen))  # few tracks fit their own errors away
         return tracks.after(delta) / np.sqrt(max(left, 0.05))

@@ -15,6 +15,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.rig import Rays
 from eqf_ros.filters.camera.stereo import Ranges
 from eqf_ros.lie import so3
+from eqf_ros.twins import twinned
 
 # The standard deviation of a prior s = 0, in 1/m. It matters only where there is no baseline.
 INVERSE_DISTANCE_SIGMA = 5.0
@@ -39,9 +40,12 @@ class Views:
         self.ranges: Ranges | None = None
         # The prior on s: its mean, and its weight beside that of a pixel.
         self.prior = np.zeros(len(seen)), np.full(len(seen), INVERSE_DISTANCE_SIGMA**-2)
-        R_cam_world, self.centres = so3.inverse(T_world_cam[:, :3, :3]), T_world_cam[:, :3, 3]
-        n, k = seen.shape
-        self.seen, self.rays = seen, rays
+        self.seen, self.rays, self.centres = seen, rays, T_world_cam[:, :3, 3]
+        self._place(T_world_cam, rays, projection == "plane")
+
+    @twinned
+    def _place(self, T_world_cam: Array, rays: Rays, planar: bool) -> None:
+        R_cam_world, seen, (n, k) = so3.inverse(T_world_cam[:, :3, :3]), self.seen, self.seen.shape
         in_camera = np.concatenate([rays.weight, rays.bearing[:, :, None]], 2)
         in_world = in_camera.swapaxes(0, 1).reshape(k, -1, 3) @ R_cam_world
         in_world = in_world.reshape(k, n, 3, 3).swapaxes(0, 1) * seen[:, :, None, None]
@@ -57,7 +61,7 @@ class Views:
         # The plane z = 1, moved to pass through the measured ray. A ray near or behind that plane
         # has no image on it, and is compared on the plane that touches the sphere at the ray.
         self._plane = None
-        if projection == "plane":
+        if planar:
             z = rays.bearing[:, :, 2:]
             self._plane = np.where(z > 0.2, R_cam_world[:, 2] / np.maximum(z, 0.2), self.bearing)
 
@@ -123,6 +127,11 @@ def triangulate(views: Views, method: str, parametrisation: str) -> Points:
         return _linear(views)
     if method == "two-stage":
         return _two_stage(views)
+    return _refined(views, parametrisation)
+
+
+@twinned
+def _refined(views: Views, parametrisation: str) -> Points:
     points = _along_anchor_ray(views)
     for _ in range(_STEPS):
         residual, _, F = views.linearise(points)

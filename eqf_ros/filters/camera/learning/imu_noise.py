@@ -32,10 +32,11 @@ class LearnedNoise:
     def learn(self, step: Step) -> None:
         """Take an update."""
         a, b = (slice(first, first + 3) for first in self._window.columns[-2:, 0].tolist())
-        P, both = self._eqf.covariance, np.vstack([step.delta[None], step.root])
-        turn = both[:, b] - both[:, a], P[a, a] + P[b, b] - 2 * P[a, b]
-        for sensor, (rows, left) in enumerate([turn, (both[:, VELOCITY], P[VELOCITY, VELOCITY])]):
-            change, fall = rows[0] @ rows[0], (rows[1:] ** 2).sum()
+        P, delta, root = self._eqf.covariance, step.delta, step.root
+        turn = delta[b] - delta[a], root[:, b] - root[:, a], P[a, a] + P[b, b] - 2 * P[a, b]
+        speed = delta[VELOCITY], root[:, VELOCITY], P[VELOCITY, VELOCITY]
+        for sensor, (moved, rows, left) in enumerate([turn, speed]):
+            change, fall = moved @ moved, np.vdot(rows, rows)
             if fall > _TELLING * left.trace() > 0:
                 push = _RATE * (min(change / fall, 6.0) - _ALLOWED[sensor])
                 felt = 0.3 * self._eqf.navigation.densities[3 * sensor] * (push > 0)

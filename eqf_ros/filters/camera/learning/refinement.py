@@ -15,9 +15,10 @@ import math
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, length
 from eqf_ros.filters.camera.blocks import TimeOffset
 from eqf_ros.filters.camera.rig import CameraRig
+from eqf_ros.filters.covariance import add_product, inverse, part
 from eqf_ros.filters.eqf import EqF, Step
 
 _MEMORY = 3.0  # s
@@ -46,7 +47,7 @@ class Refinement:
         """
         eqf, fade = self._eqf, math.exp(-dt / _MEMORY)
         H = eqf.inverse_chart()[self._rows]
-        along, root = eqf.covariance[:, : eqf.core] @ H.T, step.root[:, : eqf.core] @ H.T
+        along, root = (H @ eqf.covariance[: eqf.core]).T, step.root[:, : eqf.core] @ H.T
         own, change, fall = H @ along[: eqf.core], H @ step.delta[: eqf.core], (root * root).sum(0)
         free = own.diagonal() > 1e-12 * self._widest
         variance = np.where(free, own.diagonal(), 1.0)
@@ -54,14 +55,13 @@ class Refinement:
         self._gathered = fade * self._gathered + fall / (variance * (variance + fall))
         strength = free * self._gathered / (self._spurious * (self._span + 0.5))
         self._spin += (spin - self._spin) * min(4 * dt, 1.0)
-        self._turning = max(float(np.linalg.norm(self._spin)), fade**3 * self._turning)
+        self._turning = max(length(self._spin), fade**3 * self._turning)
         strength *= ~self._biased | (self._turning > _LEAST_TURNING)
         told = strength > 1
-        if len(held := np.flatnonzero(free & ~told & self._biased)):
+        if len(held := (free & ~told & self._biased).nonzero()[0]):
             # These get back their old distribution. All else keeps its new one, given them.
-            given = np.linalg.solve(own[held][:, held], along[:, held].T)
-            lost = root[:, held] @ given
-            eqf.covariance += lost.T @ lost
+            given, lost = inverse(part(own, held)) @ along.T[held], root.take(held, 1)
+            add_product(eqf.covariance, given, lost.T @ lost @ given)
             step.delta[:] -= change[held] @ given
 
         self._change = (fade * self._change + told * change) * (not guessing)

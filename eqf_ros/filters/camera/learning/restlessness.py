@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.filters.covariance import solve
 from eqf_ros.filters.eqf import EqF, Step
 from eqf_ros.filters.gauge import YAW
 from eqf_ros.filters.inertial import POSITION, VELOCITY
@@ -21,6 +22,7 @@ _MEMORY, _HOLD = 1.5, 3.0  # s of the sums, and for which an error outlasts its 
 _USUAL = 1.5**2  # squared standard deviations that are no sign of anything
 _REAL_TRACKS = 6.0  # a factor that sliding tracks give, whose drift the position already has
 _LASTING = 0.5  # s for which such an error of the velocity adds up in the position
+_LEAST = 1e-12 * np.eye(3)
 
 
 class Restlessness:
@@ -42,12 +44,16 @@ class Restlessness:
         root = step.root[:, : self._eqf.core] @ H.T
         self._change = fade * self._change + H @ step.delta[: self._eqf.core]
         self._fall = fade**2 * self._fall + root.T @ root
-        squared = self._change @ np.linalg.solve(self._fall + 1e-12 * np.eye(3), self._change) / 3
+        squared = self._change @ solve(self._fall + _LEAST, self._change) / 3
         self.factor = max(squared / _USUAL, self.factor * math.exp(-dt / _HOLD), 1.0)
         self._unsettled += dt
 
     def widen(self, covariance: Array) -> None:
         """Add the doubt to a physical covariance. That of the heading has no part in it."""
+        if self.factor == 1:
+            covariance[POSITION, POSITION] += self._strayed
+            self._unsettled = 0.0
+            return
         P = covariance[VELOCITY, VELOCITY]
         by_yaw = covariance[VELOCITY, YAW] / math.sqrt(max(covariance[YAW, YAW], 1e-12))
         own = P - by_yaw[:, None] * by_yaw

@@ -20,10 +20,11 @@ import math
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, length
 from eqf_ros.filters.camera.blocks import CameraPose
 from eqf_ros.filters.camera.landmarks import SEED_DOUBT, Landmarks
 from eqf_ros.filters.camera.window import CloneWindow
+from eqf_ros.filters.covariance import add_product, part, solve
 from eqf_ros.filters.eqf import EqF, Step
 from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, POSITION, VELOCITY
 from eqf_ros.lie import so3
@@ -94,7 +95,7 @@ class Scale:
         P, before = self._eqf.covariance, self._before
         if not (after := self._variance(h, columns)) > 0:
             return
-        regression, change = P[:, columns] @ h / after, float(step.delta[columns] @ h)
+        regression, change = h @ P.take(columns, 0) / after, float(step.delta[columns] @ h)
         fade = math.exp(-self._dt / _MEMORY)
         false, bias = self._noise_share(step, fade)
         gained, pull = max(1 / after - 1 / before, 0.0), change / after - bias
@@ -119,10 +120,12 @@ class Scale:
         self.variance = min(max(total, held + looser), _UNKNOWN)
         self.excess = max(min(self.variance - held - looser, self.excess), 0.0)
         N = self._direction(regression)
-        P += N[:, None] * (max(held - after + looser * (wanted < 0), 0.0) * N)
+        if (regained := held - after + looser * (wanted < 0)) > 0:
+            add_product(P, N[None], regained * N[None])
         step.delta[:] += (wanted - change) * N
         distances = self._landmarks.rows(self._landmarks.held)[:, 2]
-        P[distances[:, None], distances] += looser * (wanted > 0)
+        if looser and wanted > 0:
+            P[distances[:, None], distances] += looser
         step.delta[distances] -= self._beyond_linear(wanted, step.delta[VELOCITY])
 
     def end(self) -> None:
@@ -143,16 +146,16 @@ class Scale:
         # A steady acceleration is stretched too, and the accelerometer's bias makes up for that.
         tilt = self._eqf.navigation.gravity * (new.R @ old.R[2] - so3.E3)
         d[ACCEL_BIAS] = tilt - new.R @ (new.bias[3:] - old.bias[3:])
-        along = P[:, columns] @ h
+        along = h @ P.take(columns, 0)
         along += 0.5 * (along[columns] @ h) * d
-        P += np.array([d, along]).T @ np.array([along, d])  # ε becomes ε + d λ
+        add_product(P, np.array([d, along]), np.array([along, d]))  # ε becomes ε + d λ
 
     def hide(self, distance: float, unseen: Array) -> None:
         """Find what the excess may hide, with scenery at `distance` m.
 
         `unseen` (2,) rad and rad/s of the image's motion have passed for rest.
         """
-        self._loomed += _LOOMING * float(np.linalg.norm(self._stride)) / distance
+        self._loomed += _LOOMING * length(self._stride) / distance
         self._loomed_way += self._loomed * self._stride
         if not self.excess:  # an error of the velocity outlasts the doubt that caused it
             speed = 0.0 if self._hidden is None else self._hidden[1]
@@ -160,7 +163,7 @@ class Scale:
             return
         total = self.variance  # of a log-normal factor about 1, less what the filter holds
         squared = math.exp(2 * total) - 2 * math.exp(total / 2) + 1 - total + self.excess
-        shown = np.hypot(np.linalg.norm([self._way, self._pace], axis=1), distance * unseen)
+        shown = np.hypot([length(self._way), length(self._pace)], distance * unseen)
         hidden = min(math.sqrt(squared), max(_FAR / distance, 1.5)) * shown
         if (last := self._hidden) is not None:  # the accelerometer would have felt a faster change
             unfelt = _UNFELT + _UNFELT_NOISE * self._eqf.navigation.densities[3]
@@ -171,17 +174,11 @@ class Scale:
     def widen(self, covariance: Array, sigma: float) -> None:
         """Add what is hidden to a physical covariance, and the accelerometer's scale `sigma`."""
         v = self._eqf.navigation.state.v
-        for at, errors in (
-            (
-                POSITION,
-                np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way, self._loomed_way]),
-            ),
-            (VELOCITY, np.array([sigma * v, _PULL_DOUBT * self._owed * v, self._loomed * v])),
-        ):
-            covariance[at, at] += errors.T @ errors
-        if self._hidden is not None:
-            for at, hidden in zip((POSITION, VELOCITY), self._hidden, strict=True):
-                covariance[at, at] += hidden**2 / 3 * np.eye(3)
+        way, speed = (0.0, 0.0) if self._hidden is None else self._hidden.tolist()
+        ways = np.array([sigma * self._whole_way, _PULL_DOUBT * self._owed_way, self._loomed_way])
+        share = sigma**2 + (_PULL_DOUBT * self._owed) ** 2 + self._loomed**2
+        covariance[POSITION, POSITION] += ways.T @ ways + way**2 / 3 * so3.IDENTITY
+        covariance[VELOCITY, VELOCITY] += v[:, None] * (share * v) + speed**2 / 3 * so3.IDENTITY
 
     def _noise_share(self, step: Step, fade: float) -> tuple[float, float]:
         """Return the information and the pull that the accelerometer's noise gave in an update.
@@ -190,8 +187,7 @@ class Scale:
         freedom. The noise shows in how the clones' path bends. The pull is as
         large as the noise really is, which shows in how far updates bend the path.
         """
-        bends = (self._window.bends(np.vstack([step.delta[None], step.root])) ** 2).sum(1)
-        moved, fallen = bends[0], bends[1:].sum()
+        moved, fallen = self._window.bends(step)
         false = min(fallen, _MOST_FALSE)
         self._moved = fade**0.5 * self._moved + moved * false / (fallen + 1e-30)
         self._fallen = fade**0.5 * self._fallen + false
@@ -203,16 +199,15 @@ class Scale:
         The flow is the speed over the distance, and the update took both to change linearly.
         """
         v = self._eqf.navigation.state.v
-        speed = float(
-            np.clip(velocity_change @ v / (v @ v + 1e-12), min(change, 0), max(change, 0))
-        )
+        speed = float(velocity_change @ v / (v @ v + 1e-12))
+        speed = min(max(speed, min(change, 0)), max(change, 0))
         return math.log(max(1 + speed, 0.3) / max(1 + speed - change, 0.3)) - change
 
     def _functional(self) -> Functional | None:
         """λ is the best mean of the landmarks' errors, or else that of the window's length."""
         if len(self._held) >= 3:
             columns = self._landmarks.rows(self._held)[:, 2]
-            h = np.linalg.solve(self._eqf.covariance[columns][:, columns], np.ones(len(columns)))
+            h = solve(part(self._eqf.covariance, columns), np.ones(len(columns)))
             return -h / h.sum(), columns
         if not self._parallax:
             return None
@@ -220,7 +215,7 @@ class Scale:
         return way @ H / (way @ way + 1e-12), columns
 
     def _variance(self, h: Array, columns: Array) -> float:
-        return float(h @ self._eqf.covariance[columns][:, columns] @ h)
+        return float(h @ part(self._eqf.covariance, columns) @ h)
 
     def _direction(self, regression: Array) -> Array:
         """Return N. The errors' `regression` on λ tells about which point the scene grows."""

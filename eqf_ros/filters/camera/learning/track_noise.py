@@ -11,12 +11,14 @@ Each track's residuals tell its kind, and all tracks together tell how common ea
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.triangulation import INVERSE_DISTANCE_SIGMA
+from eqf_ros.twins import twinned
 
 _PERSISTENCE = np.array([0.03, 0.4, 0.9])
 _SIZES = 12
@@ -45,13 +47,16 @@ class TrackNoise:
         self._walk = np.outer(_PERSISTENCE, self._size)
         self._total = np.sqrt(self._white**2 + self._walk**2 * views / 4)
         self._logs = np.log([self._total, self._white, self._walk]).reshape(3, -1)
+        self._squares = np.square([self._white, self._walk, self._total]).reshape(3, -1)
         first = np.exp(-0.5 * np.log(self._total / max(0.3, least)) ** 2)
         self._count(20 * first / first.sum())
 
     def _count(self, counts: Array) -> None:
         self._counts = counts
         # Geometric means, px: of the errors over a window, their white part, and their walk.
-        self.typical, self.white, self.walk = np.exp(self._logs @ counts.ravel() / counts.sum())
+        self.typical, self.white, self.walk = np.exp(
+            self._logs @ counts.ravel() / counts.sum()
+        ).tolist()
 
     def kinds(self, by_point: Array, residual: Array, seen: Array, least: float = 0.0) -> Kinds:
         """Judge tracks, and learn from them.
@@ -59,32 +64,34 @@ class TrackNoise:
         `residual` (n, k, 2) is in px, and `by_point` (n, k, 2, 3) is its derivative by the point.
         Each track is `seen` (n, k) in consecutive views. `least` px are added to each one's size.
         """
-        n, k = seen.shape
-        last, views = k - 1 - seen[:, ::-1].argmax(1), seen.sum(1)
-        shapes, log_determinants = _shapes(k)
-        W = shapes[:, last] * seen[:, :, None]
-        both = np.concatenate([by_point, residual[..., None]], 3).reshape(n, k, 8)
-        both = (W @ both).reshape(-1, n, 2 * k, 4)
-        gram = both.swapaxes(2, 3) @ both + np.diag([1e-9, 1e-9, INVERSE_DISTANCE_SIGMA**-2, 1e-9])
-        roots = np.linalg.cholesky(gram * (1 + 1e-10 * np.eye(4))).diagonal(0, 2, 3)
+        (n, k), prior = seen.shape, self._counts / self._counts.sum() + _RAREST
+        last = k - 1 - seen[:, ::-1].argmax(1)
+        chance = _chances(by_point, residual, seen, last, self._size, prior)
+        self._count(self._counts * math.exp(-n / _MEMORY) + chance.sum(0))
+        shape = chance.sum(2).argmax(1)
+        given = chance[np.arange(n), shape]
+        size = np.sqrt(given.sum(1) / (given @ self._size**-2) + least**2)
+        white, walk, total = np.sqrt(self._squares @ chance.reshape(n, -1).T)
+        whitening = _shapes(k)[0][shape, last] * (seen / size[:, None])[..., None]
+        return Kinds(whitening, white, walk, total)
 
-        # The likelihood (n, persistence, size), with the point integrated out.
-        cost = log_determinants[:, views - 1] + np.log(roots[..., :3]).sum(2)
-        freedom = (2 * views - 3)[:, None, None] * np.log(self._size)
-        cost = cost.T[..., None] + freedom + 0.5 * (roots[..., 3].T[..., None] / self._size) ** 2
-        chance = np.exp(cost.min((1, 2), keepdims=True) - cost)
-        chance *= self._counts / self._counts.sum() + _RAREST
-        chance /= chance.sum((1, 2), keepdims=True)
-        self._count(self._counts * np.exp(-n / _MEMORY) + chance.sum(0))
 
-        rows, shape = np.arange(n), chance.sum(2).argmax(1)
-        given = chance[rows, shape]
-        size = np.hypot(np.sqrt(given.sum(1) / (given @ self._size**-2)), least)
-        white, walk, total = (
-            np.sqrt(chance.reshape(n, -1) @ (part**2).ravel())
-            for part in (self._white, self._walk, self._total)
-        )
-        return Kinds(W[shape, rows] / size[:, None, None], white, walk, total)
+@twinned
+def _chances(
+    by_point: Array, residual: Array, seen: Array, last: Array, sizes: Array, prior: Array
+) -> Array:
+    """Return each track's chance (n, persistence, size) of each kind, its point integrated out."""
+    (n, k), views = seen.shape, seen.sum(1)
+    shapes, log_determinants = _shapes(k)
+    both = np.concatenate([by_point, residual[..., None]], 3).reshape(n, k, 8)
+    both = (shapes[:, last] * seen[:, :, None] @ both).reshape(-1, n, 2 * k, 4)
+    gram = both.swapaxes(2, 3) @ both + np.diag([1e-9, 1e-9, INVERSE_DISTANCE_SIGMA**-2, 1e-9])
+    roots = np.linalg.cholesky(gram * (1 + 1e-10 * np.eye(4))).diagonal(0, 2, 3)
+    cost = log_determinants[:, views - 1] + np.log(roots[..., :3]).sum(2)
+    freedom = (2 * views - 3)[:, None, None] * np.log(sizes)
+    cost = cost.T[..., None] + freedom + 0.5 * (roots[..., 3].T[..., None] / sizes) ** 2
+    chance = np.exp(cost.min((1, 2), keepdims=True) - cost) * prior
+    return chance / chance.sum((1, 2), keepdims=True)
 
 
 @functools.cache

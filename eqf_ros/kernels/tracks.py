@@ -1,0 +1,193 @@
+"""A batch of tracks: its views, its points, and its linearisation."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from eqf_ros.arrays import Array
+from eqf_ros.filters.camera import constraints, triangulation
+from eqf_ros.filters.camera.constraints import Linearised
+from eqf_ros.filters.camera.rig import Rays
+from eqf_ros.filters.camera.triangulation import Points, Views
+from eqf_ros.kernels.jit import B1, B2, F1, F2, F3, F4, helper, kernel, twin_of
+from eqf_ros.kernels.small import (
+    E3,
+    ZERO,
+    Mat,
+    Vec,
+    apply,
+    back,
+    between,
+    cross,
+    dot,
+    gram,
+    inverse_root,
+    mat,
+    plus,
+    put,
+    times,
+    transposed,
+    unit,
+    vec,
+)
+
+_PARAMETRISATIONS = {"inverse-depth": 0, "polar": 1, "euclidean": 2}
+_NONE = np.empty((0, 0, 3))
+
+
+@kernel
+def _in_world(T: F3, bearing: F3, weight: F4, origin: F3, seen: B2, planar: bool) -> Any:
+    n, k = seen.shape
+    rays, baseline = np.zeros((n, k, 3, 3)), np.empty((n, k, 3))
+    plane, first, anchors = np.empty((n * planar, k, 3)), np.zeros(n, np.int64), np.empty((n, 3, 4))
+    for i in range(n):
+        for j in range(k - 1, -1, -1):
+            if seen[i, j]:
+                first[i], R = j, mat(T[j])
+                put(rays[i, j, 0], apply(R, vec(weight[i, j, 0])))
+                put(rays[i, j, 1], apply(R, vec(weight[i, j, 1])))
+                put(rays[i, j, 2], apply(R, vec(bearing[i, j])))
+        anchor, ray = vec(T[first[i], :, 3]), vec(rays[i, first[i], 2])
+        across = transposed(between(E3, ray))
+        for column, vector in enumerate((anchor, ray, across[0], across[1])):
+            put(anchors[i, :, column], vector)
+        for j in range(k):
+            moved = apply(mat(T[j]), vec(origin[i, j])) if len(origin) else ZERO
+            put(baseline[i, j], plus(plus(anchor, -1.0, vec(T[j, :, 3])), -1.0, moved))
+            if planar:
+                z = bearing[i, j, 2]
+                put(plane[i, j], times(1 / z, vec(T[j, :, 2])) if z > 0.2 else vec(rays[i, j, 2]))
+    return rays, baseline, plane, first, anchors
+
+
+@twin_of(Views._place)
+def place(views: Views, T_world_cam: Array, rays: Rays, planar: bool) -> None:
+    origin = _NONE if rays.origin is None else rays.origin
+    found = _in_world(T_world_cam, rays.bearing, rays.weight, origin, views.seen, planar)
+    in_world, views.baseline, plane, views.first, anchors = found
+    views.weight, views.bearing = in_world[:, :, :2], in_world[:, :, 2]
+    views.anchor, views.anchor_bearing = anchors[:, :, 0], anchors[:, :, 1]
+    views._across, views._plane = anchors[:, :, 2:], plane if planar else None
+
+
+def _arrays(views: Views) -> tuple[Array, ...]:
+    plane = _NONE if views._plane is None else views._plane
+    return views.weight, views.baseline, plane, views._across, views.prior[1]
+
+
+@helper
+def _turns(across: Array, h: Vec) -> tuple[Vec, Vec]:
+    a, b = vec(across[:, 0]), vec(across[:, 1])
+    return plus(a, -dot(h, a), h), plus(b, -dot(h, b), h)
+
+
+@helper
+def _linearise(views: Any, i: int, h: Vec, s: float, out: Array) -> Mat:
+    """Fill `out` (2k, 7) with F, the residual and J of one track. Return L⁻¹ of its information."""
+    weight, baseline, plane, across, sure = views
+    a, b = _turns(across[i], h)
+    for j in range(baseline.shape[1]):
+        way = vec(baseline[i, j])
+        c = plus(h, s, way)
+        normal = vec(plane[i, j]) if len(plane) else unit(c)
+        nearness = 1 / max(dot(normal, c), 1e-3)
+        for axis in range(2):
+            w, row = vec(weight[i, j, axis]), 2 * j + axis
+            predicted = dot(w, c) * nearness
+            J = times(nearness, plus(w, -predicted, normal))
+            out[row, 0], out[row, 1], out[row, 2] = dot(J, a), dot(J, b), dot(J, way)
+            out[row, 3], out[row, 4], out[row, 5], out[row, 6] = -predicted, J[0], J[1], J[2]
+    G = gram(out)
+    return inverse_root((G[0], G[1], plus(G[2], sure[i], E3)))
+
+
+@kernel
+def _refined(
+    weight: F4,
+    baseline: F3,
+    plane: F3,
+    across: F3,
+    sure: F1,
+    mean: F1,
+    ranged: B1,
+    rays: F2,
+    steps: int,
+    kind: int,
+    farthest: float,
+) -> Any:
+    n, k = baseline.shape[:2]
+    direction, nearness, rows = np.empty((n, 3)), np.empty(n), np.empty((2 * k, 7))
+    for i in range(n):
+        h, total, pull = vec(rays[i]), 1e-12 + sure[i], sure[i] * mean[i]
+        for row in range(2 * k):
+            w = vec(weight[i, row // 2, row % 2])
+            slope = dot(w, vec(baseline[i, row // 2]))
+            total, pull = total + slope * slope, pull - dot(w, h) * slope
+        s = pull / total
+        for _ in range(steps):
+            L_inverse = _linearise((weight, baseline, plane, across, sure), i, h, s, rows)
+            gradient = times(ranged[i] * sure[i] * (mean[i] - s), E3)
+            for row in range(2 * k):
+                gradient = plus(gradient, rows[row, 3], vec(rows[row]))
+            step, (a, b) = back(apply(L_inverse, gradient), L_inverse), _turns(across[i], h)
+            h = plus(plus(h, step[0], a), step[1], b)
+            length, near = math.sqrt(dot(h, h)), max(s, farthest)
+            if kind == 0:
+                s = (s + step[2]) / length
+            elif kind == 1:
+                s = near * math.exp(min(max(step[2] / near, -2.0), 2.0))
+            else:
+                s = near / (length * max(1 - step[2] / near, 0.2))
+            h = times(1 / length, h)
+        put(direction[i], h)
+        nearness[i] = s
+    return direction, nearness
+
+
+@twin_of(triangulation._refined)
+def refined(views: Views, parametrisation: str) -> Points:
+    ranged = np.zeros(len(views.seen), bool) if views.ranges is None else views.ranges.valid
+    tuning = triangulation._STEPS, _PARAMETRISATIONS[parametrisation], triangulation._FARTHEST
+    return Points(*_refined(*_arrays(views), views.prior[0], ranged, views.anchor_bearing, *tuning))
+
+
+@kernel
+def _linearised(
+    weight: F4,
+    baseline: F3,
+    plane: F3,
+    across: F3,
+    sure: F1,
+    anchor: F2,
+    direction: F2,
+    inverse_distance: F1,
+    distance: float,
+    noise: float,
+    clear: float,
+) -> Any:
+    n, k = baseline.shape[:2]
+    rows, by_pose, each = np.empty((n, 2 * k, 7)), np.empty((n, k, 2, 6)), np.empty((3, n))
+    for i in range(n):
+        h, s = vec(direction[i]), inverse_distance[i]
+        spread = _linearise((weight, baseline, plane, across, sure), i, h, s, rows[i])[2][2]
+        parallax = s / (spread * noise)
+        trust = 1.0 if parallax > clear else 1 / (1 + (spread * noise * distance) ** 2)
+        s = max(trust * s + (1 - trust) / distance, 0.0)
+        each[0, i], each[1, i], each[2, i] = spread, parallax, s
+        for row in range(2 * k):
+            J, out = vec(rows[i, row, 4:]), by_pose[i, row // 2, row % 2]
+            put(out, cross(J, plus(h, s, vec(anchor[i]))))
+            put(out[3:], times(-s, J))
+    return rows.reshape(n, k, 2, 7), by_pose, each
+
+
+@twin_of(Linearised._linearise)
+def linearise(tracks: Linearised, distance: float) -> None:
+    views, points = tracks.views, tracks.points
+    where = views.anchor, points.direction, points.inverse_distance
+    found = _linearised(*_arrays(views), *where, distance, tracks.noise, constraints.CLEAR)
+    rows, tracks.by_pose, (tracks.spread, tracks.parallax, tracks.nearness) = found
+    tracks.by_point, tracks.residual = rows[..., :3], rows[..., 3]

@@ -1,0 +1,146 @@
+"""Each compiled twin against its array version, on the calls that whole flights make."""
+
+import copy
+import dataclasses
+import os
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+
+pytest.importorskip("numba")
+
+from eqf_ros import Replay, twins
+from eqf_ros.evaluation.trial import flight_settings
+from eqf_ros.lie import so3
+from eqf_ros.simulation import paths
+from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight
+
+pytestmark = pytest.mark.skipif(not twins.is_possible(), reason=f"{twins.SWITCH} is set")
+
+LIVELY = dataclasses.replace(paths.ROOM, rest=0.5, swing=(0.3, 0.3, 1.2), pace=(0.8, 1.0, 1.2))
+LENSES = {
+    "fisheye": {"distortion_model": "equidistant", "distortion": (0.02, -0.01, 0.004, -0.001)},
+    "rational": {"distortion": (0.3, -0.1, 1e-3, -2e-3, 0.01, 0.5, -0.05, 0.02)},
+    "eucm": {"model": "eucm", "model_parameters": (0.6, 1.1), "distortion": (0.0,) * 4},
+}
+# Shares of an array's largest entry. The lens's derivative is a difference over 1e-6 rad, and a
+# track's information may be nearly singular.
+TOLERANCES = {"jacobian": 1e-7, "_refined": 1e-7, "_chances": 1e-6}
+
+
+def require_agreement(name, found, wanted):
+    """Each side is a result with the arguments, which a call may have changed."""
+    if name == "_aligned":  # OpenCV rounds its samples to grey levels; a lost patch goes anywhere
+        held = wanted[0] > 0.9
+        assert np.abs(found[0] - wanted[0])[held].max() < 0.005
+        assert np.percentile(np.abs(found[2] - wanted[2])[held].max((1, 2)), 95) < 0.03  # px
+    elif name == "flow":  # each may stop a step before the other
+        (uv, held), (true_uv, true_held) = found[0], wanted[0]
+        assert np.mean(held == true_held) > 0.97
+        assert np.percentile(np.abs(uv - true_uv)[held & true_held], 95) < 0.03
+    elif name == "_solved":
+        (probes, texture), (true_probes, true_texture) = found[0], wanted[0]
+        miss = np.linalg.norm(probes - true_probes, axis=2) / np.linalg.norm(true_probes, axis=2)
+        assert np.median(miss) < 0.06
+        assert np.median(np.abs(texture / true_texture - 1)[[0, 1, 3]]) < 0.02
+    else:
+        used_up = 2 if name == "transported" else 1
+        sides = (leaves([side[0], *side[used_up:]], set()) for side in (found, wanted))
+        for a, b in zip(*sides, strict=True):
+            tolerance = TOLERANCES.get(name, 1e-9) * np.abs(np.nan_to_num(b)).max(initial=0.0)
+            assert a.shape == b.shape, name
+            np.testing.assert_allclose(a, b, 0, tolerance + 1e-15, err_msg=name)
+
+
+def leaves(thing, seen):
+    if isinstance(thing, np.ndarray | float | np.floating):
+        yield np.asarray(thing, complex if np.iscomplexobj(thing) else float)
+    elif isinstance(thing, list | tuple):
+        for each in thing:
+            yield from leaves(each, seen)
+    elif hasattr(thing, "__dict__") and id(thing) not in seen:
+        seen.add(id(thing))
+        yield from leaves([value for _, value in sorted(vars(thing).items())], seen)
+
+
+@pytest.fixture
+def compared(monkeypatch):
+    """Let every few calls of a twin run its reference too. Return how many each had."""
+    assert twins.build()
+    calls, checks, busy = Counter(), Counter(), []
+
+    def checking(reference, twin):
+        def both(*arguments):
+            calls[reference] += 1
+            if busy or calls[reference] % 7 != 1:
+                return twin(*arguments)
+            copies = copy.deepcopy(arguments)
+            busy.append(True)
+            expected, result = reference(*copies), twin(*arguments)
+            busy.clear()
+            require_agreement(reference.__name__, (result, *arguments), (expected, *copies))
+            checks[reference] += 1
+            return result
+
+        return both
+
+    for reference, twin in dict(twins.IN_USE).items():
+        monkeypatch.setitem(twins.IN_USE, reference, checking(reference, twin))
+    return checks
+
+
+def fly(flight, values=None):
+    recording, settings = flight.recording(), flight_settings(flight, values)
+    assert len(list(Replay(recording, settings))) > 20
+
+
+def test_every_twin_agrees_in_a_flight_with_images(compared):
+    fly(Flight(LIVELY, 4, images=True))
+    turns = np.random.default_rng(0).normal(size=(50, 3)) * np.geomspace(1e-6, 4, 50)[:, None]
+    for _ in range(7):
+        so3.quaternion_xyzw(R := so3.exp(turns)), so3.log(R), so3.left_jacobian(turns)
+        so3.orthonormalised(R + 1e-3)
+    assert {reference for reference in twins.IN_USE if not compared[reference]} == set()
+
+
+@pytest.mark.parametrize(
+    ("lens", "values"),
+    [
+        ("fisheye", {"msceqf.projection": "plane", "msceqf.parametrisation": "euclidean"}),
+        ("rational", {"msceqf.parametrisation": "polar", "msceqf.readout_sigma": 0}),
+        ("eucm", {"msceqf.landmarks": 0}),
+    ],
+)
+def test_they_agree_for_other_lenses_and_options(compared, lens, values):
+    fly(Flight(LIVELY, 4, camera=dataclasses.replace(FORWARD_CAMERA, **LENSES[lens])), values)
+    assert sum(compared.values()) > 200
+
+
+def test_a_patch_that_is_nowhere_reads_no_foreign_memory():
+    from eqf_ros.vision.patches import Patches
+
+    assert twins.build()
+    image, patches = np.random.default_rng(0).integers(0, 255, (40, 50), np.uint8), Patches(3)
+    patches._count = 3
+    patches._probes[:], patches._warps[:] = 0.0, np.eye(2, 3)
+    patches.uv[:] = [[np.nan, 5], [1e30, -1e30], [-np.inf, np.inf]]
+    assert patches.align(image).tolist() == [0, 0, 0]
+
+
+def test_nothing_is_compiled_unless_that_is_asked_for(tmp_path):
+    program = (
+        "from eqf_ros import Estimator, Settings, twins; Estimator(Settings(filter='ins'))\n"
+        "raise SystemExit(len(twins.IN_USE))"
+    )
+
+    def in_use(**variables):
+        return subprocess.run(
+            [sys.executable, "-c", program], env=os.environ | variables
+        ).returncode
+
+    assert twins.build() and in_use() == len(twins.IN_USE)
+    assert in_use(**{twins.SWITCH: "1"}) == 0
+    assert in_use(NUMBA_CACHE_DIR=str(tmp_path)) == 0 and not list(tmp_path.rglob("*.nbc"))
