@@ -55,6 +55,7 @@ setup(
             "frontend_node = eqf_ros.nodes.frontend_node:main",
             "sensors_node = eqf_ros.nodes.sensors_node:main",
             "estimator_node = eqf_ros.nodes.estimator_node:main",
+            "eqf_node = eqf_ros.nodes.eqf_node:main",
             "mavlink_node = eqf_ros.nodes.mavlink_node:main",
             "px4_node = eqf_ros.nodes.px4_node:main",
         ]

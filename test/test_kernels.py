@@ -14,13 +14,14 @@ pytest.importorskip("numba")
 
 from eqf_ros import Replay, twins
 from eqf_ros.evaluation.trial import flight_settings
-from eqf_ros.lie import so3
+from eqf_ros.lie import se3, so3
 from eqf_ros.simulation import paths
 from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight
 
 pytestmark = pytest.mark.skipif(not twins.is_possible(), reason=f"{twins.SWITCH} is set")
 
 LIVELY = dataclasses.replace(paths.ROOM, rest=0.5, swing=(0.3, 0.3, 1.2), pace=(0.8, 1.0, 1.2))
+MOUNTING = se3.exp(np.array([0.1, -0.4, 0.7, 0.2, 0.1, -0.05]))
 LENSES = {
     "fisheye": {"distortion_model": "equidistant", "distortion": (0.02, -0.01, 0.004, -0.001)},
     "rational": {"distortion": (0.3, -0.1, 1e-3, -2e-3, 0.01, 0.5, -0.05, 0.02)},
@@ -41,6 +42,8 @@ def require_agreement(name, found, wanted):
         (uv, held), (true_uv, true_held) = found[0], wanted[0]
         assert np.mean(held == true_held) > 0.97
         assert np.percentile(np.abs(uv - true_uv)[held & true_held], 95) < 0.03
+    elif name == "_misses":  # a small sample's fit is nearly singular
+        assert np.median(np.abs(found[0] ** 0.5 - wanted[0] ** 0.5)) < 1e-6  # rad
     elif name == "_solved":
         (probes, texture), (true_probes, true_texture) = found[0], wanted[0]
         miss = np.linalg.norm(probes - true_probes, axis=2) / np.linalg.norm(true_probes, axis=2)
@@ -94,11 +97,12 @@ def compared(monkeypatch):
 
 def fly(flight, values=None):
     recording, settings = flight.recording(), flight_settings(flight, values)
-    assert len(list(Replay(recording, settings))) > 20
+    replay = Replay(recording, settings)
+    assert len([replay.estimator.odometry() for _ in replay]) > 20
 
 
 def test_every_twin_agrees_in_a_flight_with_images(compared):
-    fly(Flight(LIVELY, 4, images=True))
+    fly(Flight(LIVELY, 4, images=True), {"output.T_base_imu": MOUNTING.ravel()})
     turns = np.random.default_rng(0).normal(size=(50, 3)) * np.geomspace(1e-6, 4, 50)[:, None]
     for _ in range(7):
         so3.quaternion_xyzw(R := so3.exp(turns)), so3.log(R), so3.left_jacobian(turns)

@@ -18,7 +18,7 @@ ALLOWED = {
     "vision": "settings",
     "filters": "lie settings vision",
     "intake": "lie settings vision filters",
-    "kernels": "lie vision filters intake",
+    "kernels": "lie vision filters intake estimation",
     "aids": "lie settings vision filters intake",
     "estimation": "lie settings vision filters intake aids",
     "autopilot": "lie settings intake aids estimation",

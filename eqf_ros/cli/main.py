@@ -99,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
     add = verb("run", "estimate the trajectory of a recording", reading, settings, span)
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add("--ros", action="store_true", help="go through the three nodes, at the recording's pace")
+    add("--one-process", action="store_true", help="the same, with the nodes in one process")
 
     add = verb("play", "publish a recording on ROS topics, with /clock", reading, settings, span)
     add("--rate", type=_within(0.01, 100), default=1.0, help="times the recording's pace")

@@ -14,9 +14,11 @@ def main(options: Namespace) -> None:
     recording, settings = prepare(*input_arguments(options))
     compile_kernels()
     source = None
-    if options.ros:
+    if options.ros or options.one_process:
         from eqf_ros.nodes.through_ros import ThroughRos
 
-        source = ThroughRos(recording, settings, options.start, options.end)
+        source = ThroughRos(
+            recording, settings, options.start, options.end, together=options.one_process
+        )
     summary = run(recording, settings, options.out, options.start, options.end, source)
     print_summary(summary, options.out)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import length
 from eqf_ros.estimation.odometry import Odometry
 from eqf_ros.filters import gauge
+from eqf_ros.lie import so3
 from eqf_ros.settings.outputs import OutputSettings
 
 _TURN_RATE = 0.2  # rad/s
@@ -21,13 +23,13 @@ class Blend:
 
     def __init__(self, settings: OutputSettings) -> None:
         self._speed = settings.blend_speed
-        self._shift, self._yaw, self._t = np.zeros(3), 0.0, np.nan
+        self._shift, self._yaw, self._t = np.zeros(3), 0.0, math.nan
         self.jumps = 0
 
-    def hold(self, old: Array, new: Array) -> None:
-        """Learn that the pose (4, 4) was corrected."""
-        self._shift = self._shift + old[:3, 3] - new[:3, 3]
-        self._yaw += gauge.yaw_of(old[:3, :3] @ new[:3, :3].T)
+    def hold(self, old: Odometry, new: Odometry) -> None:
+        """Learn that the pose was corrected."""
+        self._shift = self._shift + (old.position - new.position)
+        self._yaw += gauge.yaw_of(old.R_world_base.dot(new.R_world_base.T))
 
     def jump(self) -> None:
         """Let the next odometry begin anew."""
@@ -36,20 +38,20 @@ class Blend:
     def apply(self, odometry: Odometry) -> Odometry:
         """Return the odometry without what is still held back, which its covariance then covers."""
         dt, self._t = odometry.t - self._t, odometry.t
-        size = float(np.linalg.norm(self._shift))
+        size = length(self._shift)
         too_far = max(size / self._speed, abs(self._yaw) / _TURN_RATE) > _LONGEST_BLEND
         if too_far or not 0 <= dt < _SILENCE:
-            self.jumps += not np.isnan(dt)
+            self.jumps += not math.isnan(dt)
             size = self._yaw = dt = 0.0
-        self._shift = self._shift * max(size - self._speed * dt, 0.0) / (size + 1e-300)
+        left = max(size - self._speed * dt, 0.0)
+        self._shift = self._shift * (left / (size + 1e-300))
         self._yaw -= min(max(self._yaw, -_TURN_RATE * dt), _TURN_RATE * dt)
-        if not (self._yaw or self._shift.any()):
-            return replace(odometry, jumps=self.jumps)
-        held = np.concatenate([self._shift, [0.0, 0.0, self._yaw]])
-        turn = gauge.turn_and_shift(self._yaw, self._shift, self._shift)[:3, :3]
+        if not (self._yaw or left):
+            return odometry if odometry.jumps == self.jumps else replace(odometry, jumps=self.jumps)
+        held = np.array([*self._shift.tolist(), 0.0, 0.0, self._yaw])
         return replace(
             odometry,
-            R_world_base=turn @ odometry.R_world_base,
+            R_world_base=so3.exp(held[3:]) @ odometry.R_world_base,
             position=odometry.position + self._shift,
             pose_covariance=odometry.pose_covariance + held[:, None] * held,
             jumps=self.jumps,

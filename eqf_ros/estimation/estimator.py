@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
@@ -130,6 +132,17 @@ class Estimator:
         It goes on through a restart. None: it cannot be trusted, or there is no `map` yet.
         """
         return self.output.predict(in_map)
+
+    def during_starts(self, call: Callable[[], None]) -> None:
+        """Have `call` made every few ms of a start's long work. It must push nothing."""
+        self._context.breathe = call
+
+    def foresee(self, blocks: Iterable[ImuBlock]) -> AbstractContextManager[float]:
+        """Return a context in which `odometry` reaches through blocks that are yet to be pushed.
+
+        It gives the time that they reach.
+        """
+        return self._context.imu.ahead(blocks, LONGEST_GAP)
 
     def set_pose(self, T_odom_base: ArrayLike) -> None:
         """Say where the base frame now is in `odom` (4, 4). The tilt stays the measured one."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from eqf_ros.estimation.bridge import Bridge
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.odometry import BaseFrame, Odometry
 from eqf_ros.filters import gauge
-from eqf_ros.filters.inertial import POSITION, InertialState, advanced, increments
+from eqf_ros.filters.inertial import POSITION, InertialState, coasted
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.intake.imu_noise import ImuNoise, densities
 from eqf_ros.lie import se3
@@ -37,6 +38,7 @@ class _Stream:
     source: Estimate | None = None  # from which it was last predicted
     covariance: Array = field(default_factory=lambda: np.zeros((12, 12)))
     covariance_t: float = -np.inf
+    sum: float = 0.0  # of the covariance, to tell whether it is finite
 
     def jump(self) -> None:
         self.source = None
@@ -142,15 +144,16 @@ class OutputStage:
             P = self.bridge.at(t).covariance
             self._variance = float(P[POSITION, POSITION].trace())
             stream.covariance, stream.covariance_t = self._mapped(state, P, T, in_map), t
-        old = stream.source
+            stream.sum = float(stream.covariance.sum())
+        old, gyro = stream.source, self._imu.newest(1)[0, :3]
+        odometry = self._base.odometry(t, state, gyro, T, stream.covariance)
         if old is not None and old is not estimate and t - old.t < self._imu.seconds:
-            T_old = _MAP if in_map else old.T_map_odom
-            before = se3.inverse(T_old) @ self._advanced(old, t).T_world_imu
-            stream.blend.hold(before, se3.inverse(T) @ state.T_world_imu)
+            T_old, uncorrected = _MAP if in_map else old.T_map_odom, self._advanced(old, t)
+            before = self._base.odometry(t, uncorrected, gyro, T_old, stream.covariance)
+            stream.blend.hold(before, odometry)
         stream.source, self.silence = estimate, self._unaided(t)
-        odometry = self._base.odometry(t, state, self._imu.newest(1)[0, :3], T, stream.covariance)
-        total = stream.covariance.sum() + odometry.twist.sum() + odometry.position.sum()
-        return stream.blend.apply(odometry) if np.isfinite(total) and not self.silence else None
+        total = stream.sum + sum(odometry.twist.tolist()) + sum(odometry.position.tolist())
+        return stream.blend.apply(odometry) if math.isfinite(total) and not self.silence else None
 
     def corrected(self, estimate: Estimate, in_map: bool) -> Odometry:
         """Return an estimate for the base frame at its own time, in `map` or in `odom`."""
@@ -161,7 +164,7 @@ class OutputStage:
 
     def _advanced(self, estimate: Estimate, t: float) -> InertialState:
         first, imu = estimate.state, self._imu.between(estimate.t, t)
-        state = advanced(first, increments(imu, first.bias)[-1], self._gravity)
+        state = coasted(first, imu, self._gravity)
         return state if self._moves else replace(first, R=state.R)
 
     def _unaided(self, t: float) -> str:

@@ -49,6 +49,7 @@ class Run:
                 aid.start(sample)
                 aid.started, host.guided = True, guides(aid.offers)
             aid.fuse(sample)
+            context.breathe()
         host.guided_t = host.t if host.guided else -np.inf
         self.began = beginning.t
         self._trial_t, self.trusted = host.t + (beginning.trial or 0.0), beginning.trial is None

@@ -90,6 +90,12 @@ def advanced(state: InertialState, increment: Array, gravity: float) -> Inertial
 
 
 @twinned
+def coasted(state: InertialState, imu: ImuBlock, gravity: float) -> InertialState:
+    """Return the state after a block."""
+    return advanced(state, increments(imu, state.bias)[-1], gravity)
+
+
+@twinned
 def integrate(state: InertialState, imu: ImuBlock, gravity: float) -> Motion:
     """Carry `state` from the first sample's time to the last one's. Time may run backwards."""
     steps = increments(imu, state.bias)

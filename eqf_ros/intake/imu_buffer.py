@@ -1,5 +1,8 @@
 """The recent IMU samples, from which any span of time can be cut."""
 
+import contextlib
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from eqf_ros.arrays import Array
@@ -45,6 +48,20 @@ class ImuBuffer:
         rates = np.concatenate([block.gyro[new:], block.accel[new:]], 1)
         self._t = np.concatenate([self._t[kept:], block.t[new:]])
         self._rates = np.concatenate([self._rates[kept:], rates])
+
+    @contextlib.contextmanager
+    def ahead(self, blocks: Iterable[ImuBlock], longest_gap: float) -> Iterator[float]:
+        """For a moment, hold those of `blocks` too that go on from `end` without a gap."""
+        kept = self._t, self._rates
+        try:
+            for block in blocks:
+                steps = np.diff(block.t, prepend=self.end)
+                if not ((steps > 0) & (steps <= longest_gap)).all():
+                    break
+                self.append(block)
+            yield self.end
+        finally:
+            self._t, self._rates = kept
 
     def newest(self, count: int) -> Array:
         """Return the last readings (count, 6) of the gyro and the accelerometer."""

@@ -89,7 +89,7 @@ class Sensors:
             block = ImuBlock(
                 block.t, *np.hsplit(np.hstack([block.gyro, block.accel]) @ self._undo, 2)
             )
-        return ImuBlock(block.t - self._delay, block.gyro, block.accel)
+        return ImuBlock(block.t - self._delay, block.gyro, block.accel) if self._delay else block
 
     def _watch_pace(self, t: Array) -> None:
         before, self._imu_t = self._imu_t, t[-1]

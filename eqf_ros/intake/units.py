@@ -89,10 +89,13 @@ class ImuUnits:
                 return None
             block, self._held = IMU.joined(self._held), []
             self.decide_accel(block.accel)
-        block = ImuBlock(block.t, block.gyro, block.accel * ACCEL_SCALES[self.accel])
+        if self.accel != "m/s2":
+            block = ImuBlock(block.t, block.gyro, block.accel * ACCEL_SCALES[self.accel])
         if self.gyro == "auto":
             self._vote(block)
-        return ImuBlock(block.t, block.gyro * GYRO_SCALES.get(self.gyro, 1.0), block.accel)
+        if self.gyro == "deg/s":
+            block = ImuBlock(block.t, block.gyro * GYRO_SCALES[self.gyro], block.accel)
+        return block
 
     def decide_accel(self, accel: Array) -> None:
         unit = accel_unit(accel, self._gravity)

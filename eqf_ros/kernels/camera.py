@@ -70,7 +70,7 @@ def _straightened(uv: F2, K: F1, k: F1, rounds: int, bent: F1, shrink: F1) -> An
 
 def _ideal(camera: Camera, uv: Array) -> Array:
     rounds, tables = 3 if camera._tangential else 1, (camera._bent, camera._shrink)
-    uv = np.asarray(uv, float).reshape(-1, 2)
+    uv = uv.reshape(-1, 2)
     return _straightened(uv, camera.intrinsics, camera.distortion, rounds, *tables)
 
 
@@ -112,7 +112,7 @@ def jacobian(camera: Camera, rays: Array) -> Array:
     if camera._kind not in _KINDS:
         return Camera.jacobian.__wrapped__(camera, rays)  # type: ignore[attr-defined]
     lens = camera.intrinsics, camera.distortion, camera.fisheye, lenses._STEP
-    return _jacobian(np.asarray(rays, float).reshape(-1, 3), *lens).reshape(*rays.shape[:-1], 2, 3)
+    return _jacobian(rays.reshape(-1, 3), *lens).reshape(*rays.shape[:-1], 2, 3)
 
 
 @kernel

@@ -19,49 +19,60 @@ from eqf_ros.kernels.small import EYE, cross, gather, root, undone, vec
 def _mirror(P: Array) -> None:
     """Copy the lower triangle to the upper."""
     for i in range(len(P)):
-        for j in range(i):
-            P[j, i] = P[i, j]
+        for j in range(np.uint64(i + 1), np.uint64(len(P))):
+            P[i, j] = P[j, i]
 
 
 @helper
-def _from_the_left(P: Array, Phi: Array, at: int, parent: int, own: Array, gain: Array) -> None:
-    core, size = np.dot(Phi, P[: len(Phi)]), own.shape[1]
-    change = core[parent : parent + gain.shape[1]].copy()
-    for j in range(len(change)):
-        gather(change[j], -1.0, P[parent + j])
-    moved = np.dot(gain, change)
-    for i in range(len(own)):
-        for a in range(size):
-            for b in range(size):
-                gather(moved[size * i + a], own[i, a, b], P[at + size * i + b])
-    for row in range(len(moved)):
-        for j in range(len(P)):
-            P[at + row, j] = moved[row, j]
-    for row in range(len(core)):
-        for j in range(len(P)):
-            P[row, j] = core[row, j]
+def _moved(P: Array, Phi: Array, at: int, parent: int, own: Array, gain: Array) -> Array:
+    """Return the core's rows and then the bank's, of the transition times P."""
+    n, size = len(Phi), own.shape[1]
+    rows, change = np.empty((n + len(gain), P.shape[1])), np.empty((gain.shape[1], P.shape[1]))
+    np.dot(Phi, P[:n], rows[:n])
+    for i in range(len(change)):
+        for j in range(P.shape[1]):
+            change[i, j] = rows[parent + i, j] - P[parent + i, j]
+    np.dot(gain, change, rows[n:])
+    for i in range(len(gain)):
+        for b in range(size):
+            weight, source = own[i // size, i % size, b], at + i - i % size + b
+            for j in range(P.shape[1]):
+                rows[n + i, j] += weight * P[source, j]
+    return rows
 
 
 @kernel
 def _transport(P: W2, Phi: W2, Q: W2, at: int, parent: int, own: F3, gain: W2) -> None:
-    _from_the_left(P, Phi, at, parent, own, gain)
-    for i in range(len(P)):
-        for j in range(i):
-            P[i, j], P[j, i] = P[j, i], P[i, j]
-    _from_the_left(P, Phi, at, parent, own, gain)
-    for i in range(len(Q)):
-        gather(P[i, : len(Q)], 1.0, Q[i])
+    """The bank is the last. What lies between the core and it stays as it is."""
+    n, once = len(Phi), _moved(P, Phi, at, parent, own, gain)
+    square = np.empty((len(once), len(once)))
+    for i in range(len(once)):
+        for j in range(n):
+            square[j, i] = once[i, j]
+        for j in range(len(gain)):
+            square[n + j, i] = once[i, at + j]
+    twice = _moved(square, Phi, n, parent, own, gain)
     shared = np.dot(gain, Q[parent : parent + gain.shape[1]])
     both = np.dot(shared[:, parent : parent + gain.shape[1]].copy(), gain.T)
-    for row in range(len(gain)):
-        gather(P[at + row, : len(Q)], 1.0, shared[row])
-        gather(P[at + row, at : at + len(gain)], 1.0, both[row])
+    for i in range(n):
+        for j in range(n):
+            P[i, j] = twice[i, j] + Q[i, j]
+        for j in range(n, at):
+            P[j, i] = once[i, j]
+    for i in range(len(gain)):
+        for j in range(n):
+            P[at + i, j] = twice[n + i, j] + shared[i, j]
+        for j in range(np.uint64(n), np.uint64(at)):
+            P[at + i, j] = once[n + i, j]
+        bank, moved = P[at + i, at:], twice[n + i, n:]
+        for j in range(i + 1):
+            bank[j] = moved[j] + both[i, j]
     _mirror(P)
 
 
 @twin_of(covariance.transported)
 def transported(P: Array, Phi: Array, Q: Array, moves: list[tuple[slice, Carried]]) -> Array:
-    if len(moves) != 1:
+    if len(moves) != 1 or moves[0][0].stop != len(P):
         return covariance.transported.__wrapped__(P, Phi, Q, moves)  # type: ignore[attr-defined]
     (at, move), (P, Phi, Q) = moves[0], map(np.ascontiguousarray, (P, Phi, Q))
     _transport(P, Phi, Q, at.start, move.parent.at.start, move.own, move.gain)

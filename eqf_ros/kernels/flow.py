@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import Any
 
 import cv2
@@ -43,7 +44,8 @@ def _level(before: U2, after: U2, points: W2, scale: float, steps: int, settled:
     height, width = before.shape[0] - 2 * _RIM, before.shape[1] - 2 * _RIM
     raw, wide = np.zeros(17 * _ROW, np.float32), np.zeros(16 * _ROW, np.float32)
     gx, gy = np.empty(_SIZE, np.float32), np.empty(_SIZE, np.float32)
-    columns, rows = np.arange(_SIZE) % _ROW, np.arange(_SIZE) // _ROW
+    index = np.arange(_SIZE)
+    columns, rows = (index % _ROW).astype(np.float32), (index // _ROW).astype(np.float32)
     middle = (_SIDE - 1) / 2
     for point in points:
         x, y, point[4] = point[0] * scale - middle, point[1] * scale - middle, 0.0
@@ -55,8 +57,8 @@ def _level(before: U2, after: U2, points: W2, scale: float, steps: int, settled:
         for j in range(_SIZE + 2 * _ROW + 2):
             wide[j] = _between(raw, j, across, down)
         xx = xy = yy = own_x = own_y = np.float32(0)
-        first, last = round(-x), min(round(width - x), _SIDE)  # outside there is no gradient
-        highest, lowest = round(-y), round(height - y)
+        first, last = np.float32(-x - 0.5), np.float32(min(width - x, _SIDE) - 0.5)
+        highest, lowest = np.float32(-y - 0.5), np.float32(height - y - 0.5)  # of the image
         for j in range(_SIZE):
             a, b = wide[j + 2 * _ROW + 2] - wide[j], wide[j + 2] - wide[j + 2 * _ROW]
             dx = _OUTER * (a + b) + _INNER * (wide[j + _ROW + 2] - wide[j + _ROW])
@@ -94,11 +96,19 @@ def _level(before: U2, after: U2, points: W2, scale: float, steps: int, settled:
         point[2], point[3] = (x + middle) / scale, (y + middle) / scale
 
 
+_recent: deque[tuple[list[Array], list[Array]]] = deque(maxlen=2)
+
+
 def _pyramid(image: Array, levels: int) -> list[Array]:
-    images = [image]
+    """Return the levels with their rims. One call's second image is the next one's first."""
+    images, rimmed = next((p for p in list(_recent) if p[0][0] is image), None) or ([image], [])
+    if not rimmed:
+        _recent.append((images, rimmed))
     while len(images) <= levels and (min(images[-1].shape) + 1) // 2 > _SIDE:
         images.append(cv2.pyrDown(images[-1]))
-    return [cv2.copyMakeBorder(each, *[_RIM] * 4, cv2.BORDER_REFLECT_101) for each in images]
+    for each in images[len(rimmed) :]:
+        rimmed.append(cv2.copyMakeBorder(each, *[_RIM] * 4, cv2.BORDER_REFLECT_101))
+    return rimmed[: levels + 1]
 
 
 @twin_of(reference.flow)

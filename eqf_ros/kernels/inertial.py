@@ -88,13 +88,31 @@ def _increments(t: F1, gyro: F2, accel: F2, bias: F1) -> Any:
     return _steps(t, gyro, accel, bias, EYE)
 
 
-def _readings(imu: ImuBlock) -> tuple[Array, Array, Array]:
-    return np.asarray(imu.t, float), np.asarray(imu.gyro, float), np.asarray(imu.accel, float)
-
-
 @twin_of(inertial.increments)
 def increments(imu: ImuBlock, bias: Array) -> Array:
-    return _increments(*_readings(imu), np.asarray(bias, float))
+    return _increments(imu.t, imu.gyro, imu.accel, bias)
+
+
+@helper
+def _ended(last: Array, v: Array, p: Array, gravity: float) -> Array:
+    """Return R, v and p (5, 3) after the last of `_steps`."""
+    new, end, duration = np.empty((5, 3)), mat(last), last[3, 4]
+    place(new, 0, 0, product(end, mixed(1.5, EYE, -0.5, product(transposed(end), end))))
+    fall = times(-gravity * duration, E3)
+    put(new[3], plus(plus(vec(v), 1.0, vec(last[:, 3])), 1.0, fall))
+    put(new[4], plus(plus(vec(p), 1.0, vec(last[:, 4])), duration, plus(vec(v), 0.5, fall)))
+    return new
+
+
+@kernel
+def _coast(R: F2, v: F1, p: F1, bias: F1, t: F1, gyro: F2, accel: F2, gravity: float) -> Any:
+    return _ended(_steps(t, gyro, accel, bias, mat(R))[-1], v, p, gravity)
+
+
+@twin_of(inertial.coasted)
+def coasted(state: InertialState, imu: ImuBlock, gravity: float) -> InertialState:
+    new = _coast(state.R, state.v, state.p, state.bias, imu.t, imu.gyro, imu.accel, gravity)
+    return InertialState(new[:3], new[3], new[4], state.bias)
 
 
 @kernel
@@ -123,19 +141,13 @@ def _integrate(R: F2, v: F1, p: F1, bias: F1, t: F1, gyro: F2, accel: F2, gravit
     place(transition, 3, 0, skew(times(-1.0, end_v)))
     place(transition, 6, 0, skew(times(-1.0, end_p)))
     place(transition, 6, 3, scaled(duration, EYE))
-
-    new, end = np.empty((5, 3)), mat(path[n])
-    place(new, 0, 0, product(end, mixed(1.5, EYE, -0.5, product(transposed(end), end))))
-    fall = times(-gravity * duration, E3)
-    put(new[3], plus(plus(vec(v), 1.0, end_v), 1.0, fall))
-    put(new[4], plus(plus(vec(p), 1.0, end_p), duration, plus(vec(v), 0.5, fall)))
-    return new, transition, inputs, dts
+    return _ended(path[n], v, p, gravity), transition, inputs, dts
 
 
 @twin_of(inertial.integrate)
 def integrate(state: InertialState, imu: ImuBlock, gravity: float) -> Motion:
-    given = [np.asarray(part, float) for part in (state.R, state.v, state.p, state.bias)]
-    new, *rest = _integrate(*given, *_readings(imu), gravity)
+    given = state.R, state.v, state.p, state.bias
+    new, *rest = _integrate(*given, imu.t, imu.gyro, imu.accel, gravity)
     return Motion(InertialState(new[:3], new[3], new[4], state.bias), *rest)
 
 
@@ -159,4 +171,4 @@ def _noise(inputs: F3, dts: F1, densities: F1, bending: F1) -> Any:
 
 @twin_of(Motion.noise)
 def noise(motion: Motion, densities: Array) -> Array:
-    return _noise(motion.inputs, motion.dt, np.asarray(densities, float), inertial._BENDING)
+    return _noise(motion.inputs, motion.dt, densities, inertial._BENDING)

@@ -21,6 +21,7 @@ F2: TypeAlias = Array
 F3: TypeAlias = Array
 F4: TypeAlias = Array
 I1: TypeAlias = Array
+I2: TypeAlias = Array
 B1: TypeAlias = Array
 B2: TypeAlias = Array
 U2: TypeAlias = Array

@@ -24,10 +24,6 @@ from eqf_ros.kernels.small import (
 from eqf_ros.lie import sek3, so3
 
 
-def _numbers(x: Array, *shape: int) -> Array:
-    return np.asarray(x, float).reshape(-1, *shape)
-
-
 @kernel
 def _of_vectors(w: F2, which: int) -> Any:
     out = np.empty((len(w), 3, 3))
@@ -38,17 +34,17 @@ def _of_vectors(w: F2, which: int) -> Any:
 
 @twin_of(so3.hat)
 def hat(w: Array) -> Array:
-    return _of_vectors(_numbers(w, 3), -1).reshape(*w.shape, 3)
+    return _of_vectors(w.reshape(-1, 3), -1).reshape(*w.shape, 3)
 
 
 @twin_of(so3.exp)
 def exp(w: Array) -> Array:
-    return _of_vectors(_numbers(w, 3), 0).reshape(*w.shape, 3)
+    return _of_vectors(w.reshape(-1, 3), 0).reshape(*w.shape, 3)
 
 
 @twin_of(so3.left_jacobian)
 def left_jacobian(w: Array) -> Array:
-    return _of_vectors(_numbers(w, 3), 1).reshape(*w.shape, 3)
+    return _of_vectors(w.reshape(-1, 3), 1).reshape(*w.shape, 3)
 
 
 @kernel
@@ -75,12 +71,12 @@ def _quaternions(rotations: F3, as_vectors: bool) -> Any:
 
 @twin_of(so3.log)
 def log(R: Array) -> Array:
-    return _quaternions(_numbers(R, 3, 3), True).reshape(R.shape[:-1])
+    return _quaternions(R.reshape(-1, 3, 3), True).reshape(R.shape[:-1])
 
 
 @twin_of(so3.quaternion_xyzw)
 def quaternion_xyzw(R: Array) -> Array:
-    return _quaternions(_numbers(R, 3, 3), False).reshape(*R.shape[:-2], 4)
+    return _quaternions(R.reshape(-1, 3, 3), False).reshape(*R.shape[:-2], 4)
 
 
 @kernel
@@ -94,7 +90,7 @@ def _orthonormalised(rotations: F3) -> Any:
 
 @twin_of(so3.orthonormalised)
 def orthonormalised(R: Array) -> Array:
-    return _orthonormalised(_numbers(R, 3, 3)).reshape(R.shape)
+    return _orthonormalised(R.reshape(-1, 3, 3)).reshape(R.shape)
 
 
 @kernel
@@ -112,5 +108,5 @@ def _poses(x: F2) -> Any:
 
 @twin_of(sek3.exp)
 def pose_exp(x: Array) -> Array:
-    X = _poses(_numbers(x, x.shape[-1]))
+    X = _poses(x.reshape(-1, x.shape[-1]))
     return X.reshape(x.shape[:-1] + X.shape[1:])

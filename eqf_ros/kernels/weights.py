@@ -16,9 +16,8 @@ from eqf_ros.kernels.jit import B2, F1, F2, F3, F4, I1, kernel, twin_of
 from eqf_ros.kernels.small import (
     apply,
     cross,
-    gather,
-    gram,
     inverse_root,
+    mat,
     place,
     put,
     root,
@@ -78,12 +77,10 @@ def chances(*arguments: Array) -> Array:
 
 
 @kernel
-def _eliminated(
-    by_point: F4,
+def _fixed(
     by_pose: F4,
-    by_lens: F4,
-    residual: F3,
-    whitening: F3,
+    others: F4,
+    weighed: F4,
     first: I1,
     anchor: F2,
     direction: F2,
@@ -91,46 +88,67 @@ def _eliminated(
     sigma: F1,
     said: F2,
 ) -> Any:
-    n, k, _, lens = by_lens.shape
-    height, width = 2 * k + 1, 6 * k + lens + 1
-    rows, fixing, roots = np.zeros((n, height, width)), np.zeros((n, 3, width)), np.empty((n, 3, 3))
-    basis = np.empty((height, 3))
+    n, k, _, m = others.shape
+    width = 6 * k + m - 3
+    prior, fixing, roots = np.zeros((n, width)), np.empty((n, 3, width)), np.empty((n, 3, 3))
+    sums = np.empty((width + 3, 3))  # Fᵀ times the clones' columns, then times the others
     for i in range(n):
-        basis.fill(0.0)
-        own = rows[i]
-        for j in range(k):
-            for view in range(k):
-                w = whitening[i, j, view]
-                for axis in range(2 if w else 0):
-                    row = 2 * j + axis
-                    for c in range(3):
-                        basis[row, c] += w * by_point[i, view, axis, c]
-                    for c in range(6):
-                        own[row, 6 * view + c] = w * by_pose[i, view, axis, c]
-                    for c in range(lens):
-                        own[row, 6 * k + c] += w * by_lens[i, view, axis, c]
-                    own[row, -1] += w * residual[i, view, axis]
         for c in range(said.shape[1]):
-            own[-1, width - said.shape[1] + c] = said[i, c]
+            prior[i, width - said.shape[1] + c] = said[i, c]
         along = times(approach[i] / sigma[i], vec(direction[i]))
-        put(own[-1, 6 * first[i] :], cross(vec(anchor[i]), along))
-        put(own[-1, 6 * first[i] + 3 :], along)
-        basis[-1, 2] = 1 / sigma[i]
-        L_inverse = inverse_root(gram(basis))
+        put(prior[i, 6 * first[i] :], cross(vec(anchor[i]), along))
+        put(prior[i, 6 * first[i] + 3 :], along)
+        sums.fill(0.0)
+        for j in range(k):
+            for a in range(3):
+                u, v = weighed[i, j, 0, a], weighed[i, j, 1, a]
+                for c in range(6):
+                    sums[6 * j + c, a] = u * by_pose[i, j, 0, c] + v * by_pose[i, j, 1, c]
+                for c in range(m):
+                    sums[6 * k + c, a] += u * others[i, j, 0, c] + v * others[i, j, 1, c]
+        sums[6 * k + 2, 2] += sigma[i] ** -2
+        L_inverse = inverse_root(mat(sums[6 * k :]))
         place(roots[i], 0, 0, L_inverse)
-        for row in range(height):
-            put(basis[row], apply(L_inverse, vec(basis[row])))
-            for c in range(3):
-                gather(fixing[i, c], basis[row, c], own[row])
-        for row in range(height):
-            for c in range(3):
-                gather(own[row], -basis[row, c], fixing[i, c])
-    return rows, fixing, roots
+        for c in range(width):
+            at = c if c < 6 * k else c + 3
+            column = sums[at, 0], sums[at, 1], sums[at, 2] + prior[i, c] / sigma[i]
+            fixing[i, 0, c], fixing[i, 1, c], fixing[i, 2, c] = apply(L_inverse, column)
+    return prior, fixing, roots
 
 
-@twin_of(constraints._eliminated)
-def eliminated(tracks: Linearised, whitening: Array, sigma: Array, said: Array) -> Any:
+@twin_of(constraints._fixed)
+def fixed(tracks: Linearised, others: Array, weighed: Array, sigma: Array, said: Array) -> Any:
     views, points = tracks.views, tracks.points
-    parts = tracks.by_point, tracks.by_pose, tracks.by_lens, tracks.residual, whitening
     prior = points.direction, tracks.nearness * points.inverse_distance, sigma, said
-    return _eliminated(*parts, views.first, views.anchor, *prior)
+    return _fixed(tracks.by_pose, others, weighed, views.first, views.anchor, *prior)
+
+
+@kernel
+def _of_views(by_pose: F4, weight: F3, others: F4, weighed: F4, rows: I1) -> Any:
+    _, k, _, m = others.shape
+    width = 6 * k + m
+    normal, right = np.zeros((width, width)), np.empty((2, width))
+    for i in rows:
+        for j in range(k):
+            if not weight[i, j, j]:
+                continue
+            for axis in range(2):
+                for view in range(j, k):
+                    for c in range(6):
+                        right[axis, 6 * view + c] = weight[i, j, view] * by_pose[i, view, axis, c]
+                for c in range(m):
+                    right[axis, 6 * k + c] = weighed[i, j, axis, c]
+            for a in range(6 + m):
+                if a < 6:
+                    row, u, v = 6 * j + a, by_pose[i, j, 0, a], by_pose[i, j, 1, a]
+                else:
+                    row, u, v = 6 * k + a - 6, others[i, j, 0, a - 6], others[i, j, 1, a - 6]
+                for c in range(np.uint64(6 * (j if a < 6 else k)), np.uint64(width)):
+                    normal[row, c] += u * right[0, c] + v * right[1, c]
+    for row in range(width):
+        for c in range(row):
+            normal[row, c] = normal[c, row]
+    return normal
+
+
+twin_of(constraints._of_views)(_of_views)

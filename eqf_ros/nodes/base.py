@@ -8,7 +8,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -16,8 +16,9 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
+from eqf_ros import twins
 from eqf_ros.errors import EqfError
-from eqf_ros.nodes.inbox import Inbox, Waiter
+from eqf_ros.nodes.inbox import Callers, Inbox, Waiter
 from eqf_ros.nodes.lenses import Lenses
 from eqf_ros.nodes.parameters import declare_settings
 from eqf_ros.settings.rig_check import mend_rig
@@ -47,6 +48,8 @@ class EqfNode(Node):
         self._reported = time.monotonic()
         self._error, self._error_time = "", -math.inf
         self._rates: dict[str, Any] = {}
+        self.due = time.monotonic()  # when its next step is, if nothing wakes it
+        self.nodes: list[EqfNode] = [self]
 
     def step(self) -> None:
         """Take what has come, and publish what follows from it."""
@@ -65,6 +68,16 @@ class EqfNode(Node):
         self._waiter = self._waiter or Waiter(self, self.waking)
         self._waiter.wait(seconds)
 
+    def turn(self) -> None:
+        """Take a step, and rest until the next."""
+        self.guarded_step()
+        self.rest(max(self.due - time.monotonic(), 0.0))
+
+    def load_kernels(self) -> None:
+        """Do this before any sample waits."""
+        if not twins.load() and twins.is_possible():
+            self.log(twins.UNBUILT)
+
     def has_lens(self) -> bool:
         """Tell whether the camera is calibrated. What no file gave is taken from camera_info."""
         self._lenses = self._lenses or Lenses(self, self.settings)
@@ -82,6 +95,8 @@ class EqfNode(Node):
         if time.monotonic() - self._reported >= 1.0:
             self._measure_rates()
             self.report()
+        now, period = time.monotonic(), self.period
+        self.due = now + period if self.waking else max(self.due + period, now - period)
 
     def log(self, text: str, repeat: float = _REPEAT) -> None:
         """Warn, unless the same was said lately, whatever its numbers."""
@@ -141,26 +156,36 @@ class EqfNode(Node):
         return silences
 
 
-def spin(make_node: Callable[[], EqfNode]) -> int:
+class Turning(Protocol):
+    """One node, or several."""
+
+    nodes: list[EqfNode]
+
+    def turn(self) -> None:
+        """Do what is due, and sleep until more is."""
+
+
+def spin(make: Callable[[], Turning]) -> int:
     """Run a node until SIGINT or SIGTERM, however often they come. Return the exit status."""
     signals: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: signals.append(number))
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        node, executor = make_node(), SingleThreadedExecutor()
-        executor.add_node(node)
+        turning, executor = make(), SingleThreadedExecutor()
+        for node in turning.nodes:
+            executor.add_node(node)
+        callers, served = Callers(turning.nodes), time.monotonic()
         gc.freeze()  # a full collection of all that was imported would stall the node
-        due = served = time.monotonic()
         while not signals:
-            node.guarded_step()
-            now = time.monotonic()
-            if now - served > _SERVICE_PERIOD:
+            turning.turn()
+            if (now := time.monotonic()) - served > _SERVICE_PERIOD:
                 served = now
-                executor.spin_once(timeout_sec=0)
-            due = now + node.period if node.waking else max(due + node.period, now - node.period)
-            node.rest(max(due - time.monotonic(), 0.0))
-        node.destroy_node()
+                if callers.are_waiting():
+                    executor.spin_once(timeout_sec=0)
+                    callers = Callers(turning.nodes)  # use_sim_time may have been set
+        for node in turning.nodes:
+            node.destroy_node()
     except EqfError as error:
         print(f"eqf: error: {error}", file=sys.stderr)
         return 2

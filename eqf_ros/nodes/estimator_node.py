@@ -5,14 +5,16 @@ from __future__ import annotations
 import dataclasses
 import sys
 import time
+from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
-from sensor_msgs.msg import PointCloud2
 
 from eqf_ros.aids.status import AXES, Health, State
 from eqf_ros.autopilot.handover import Handover
+from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
@@ -25,7 +27,6 @@ from eqf_ros.nodes.losses import Losses
 from eqf_ros.nodes.publishing import Outputs
 from eqf_ros.nodes.rig import Rig
 from eqf_ros.nodes.services import DATUM, Services
-from eqf_ros.recordings.messages import table_of, tracks_of
 from eqf_ros.samples import ImuBlock, Sample
 from eqf_ros.settings.rig_check import has_stereo, require_camera_pose
 from eqf_ros.settings.schema import with_values
@@ -39,7 +40,7 @@ _LEVELS = {
 _PATIENCE = 5.0  # s of IMU samples for which a sensor that may not exist is awaited
 _STALE = 0.1  # s; odometry that a backlog has made this old is not sent
 _OLDEST = 0.25  # s by the clock, for the same
-_IMU_SILENCE = 0.5  # s
+_IMU_SILENCE, _BREATH = 0.5, 0.008  # s
 _BUDGET = 0.1  # s of work on the frames that are waiting; older ones are dropped
 
 
@@ -50,12 +51,13 @@ class EstimatorNode(EqfNode):
 
     def __init__(self) -> None:
         super().__init__("estimator_node")
-        depths = dict.fromkeys(("imu", "gnss", *(series.name for series in AIDING)), wire.DEPTH)
-        depths = {"tracks": 10, **depths}
-        self._in = {
-            name: Inbox(self, f"eqf/{name}", PointCloud2, depth, reliable=True)
-            for name, depth in depths.items()
-        }
+        self.load_kernels()
+        self._in = {"tracks": wire.table_inbox(self, "eqf/tracks", 10)}
+        for name in ("imu", "gnss", *(series.name for series in AIDING)):
+            self._in[name] = wire.table_inbox(self, f"eqf/{name}")
+        self.beside: Callable[[], None] = lambda: None  # steps the other nodes of this process
+        self._blocks: deque[ImuBlock] = deque()  # taken, and not yet pushed
+        self._sent_t, self._breathed = -np.inf, 0.0
         self.waking = [self._in["imu"]]  # whatever else comes has to wait for the IMU anyway
         self.frames = self.settings.output.prefixed(bool(self.settings.gnss.datum))
         self._outputs, self._rig = Outputs(self, self.frames), Rig(self, self.settings)
@@ -72,7 +74,7 @@ class EstimatorNode(EqfNode):
         self._earlier: Estimate | None = None  # the last estimate of a process that was killed
         self._missed: Inbox | None = None  # the IMU since then
         if self._kept.is_left:
-            self._missed = Inbox(self, "eqf/imu", PointCloud2, wire.DEPTH, latched=True)
+            self._missed = wire.table_inbox(self, "eqf/imu", latched=True)
         self._figures: dict[str, float] = {}
         self._imu_samples = self._odometries = self._jumps = 0
         self._on_clock, self._late = False, 0.0
@@ -116,21 +118,31 @@ class EstimatorNode(EqfNode):
         return level, message, figures, warnings
 
     def step(self) -> None:
-        taken = {name: inbox.take() for name, inbox in self._in.items()}
-        tracks, gnss = taken["tracks"], taken["gnss"]
-        now = time.monotonic()
-        blocks = [wire.block_of(IMU, cloud) for cloud in taken["imu"] if cloud.width]
+        try:
+            self._step()
+        except EqfError:
+            self._blocks.clear()  # or a lasting error would let them pile up
+            raise
+
+    def _step(self) -> None:
+        early = self.last is None or time.monotonic() - self._first_imu_time < _PATIENCE
+        taken = {
+            name: inbox.take() if early else inbox.glance()
+            for name, inbox in self._in.items()
+            if name != "imu"
+        }
+        tracks, gnss, blocks = taken["tracks"], taken["gnss"], self._blocks
+        now = self._breathed = time.monotonic()
+        self._take_imu()
         if blocks:
             self._first_imu_time, self._imu_time = min(self._first_imu_time, now), now
-            self._imu_samples += sum(len(block.t) for block in blocks)
         elif now - self._imu_time > _IMU_SILENCE and self.health.state is not State.WAITING:
             self.show(Health(State.LOST, "the IMU is silent"))
         if blocks and self._imu_t == -np.inf:
             self._imu_t = blocks[0].t[0]
             self._earlier = self._kept.before(self._imu_t)
-            blocks = [*self._missed_blocks(self._imu_t), *blocks]
-        self._rig.listen({"camera": tracks[-1].header.frame_id} if tracks else {})
-        early = self.last is None or now - self._first_imu_time < _PATIENCE
+            blocks.extendleft(reversed(self._missed_blocks(self._imu_t)))
+        self._rig.listen({"camera": tracks[-1].frame} if tracks and tracks[-1].frame else {}, early)
         if early and self._mountings != self._rig.mountings:
             self._mountings, self._filter = self._rig.mountings, ""
             self.settings = with_values(self.settings, self._mountings)
@@ -141,24 +153,27 @@ class EstimatorNode(EqfNode):
         if self._filter in ("", "attitude"):
             self._choose_filter(now - self._first_imu_time > _PATIENCE)
         if self.estimator is None:
-            return
+            return blocks.clear()
 
         # The filter waits for the IMU by itself, but it cannot go back for what comes after that.
         has_camera = self.settings.camera.T_imu_cam and self.settings.camera.intrinsics
         fused = tracks[-max(int(_BUDGET / (self._frame_cost + 1e-9)), 1) :]
         self._dropped += len(tracks) - len(fused)
-        aids: list[Sample] = [tracks_of(cloud) for cloud in fused if has_camera]
-        aids += [wire.block_of(series, cloud) for series in AIDING for cloud in taken[series.name]]
-        aids += [wire.fix_of(row) for cloud in gnss for row in table_of(cloud, wire.FIX_COLUMNS)]
+        aids: list[Sample] = [wire.tracks_in(table) for table in fused if has_camera]
+        aids += [wire.block_of(series, table) for series in AIDING for table in taken[series.name]]
+        aids += [
+            wire.fix_of(row) for table in gnss for row in wire.checked(table, wire.FIX_COLUMNS)
+        ]
         if tracks and not has_camera and self._filter == "fused":
             self.log("the camera is not used, for its calibration was not known at the start")
         for sample in aids:
             self._push(self.estimator, sample)
-        for block in blocks:
+        for _ in range(len(blocks)):  # those that come meanwhile wait for their frames
+            block = blocks.popleft()
             self._imu_t = block.t[-1]
             self._push(self.estimator, block)
-            if abs(blocks[-1].t[-1] - block.t[-1]) < _STALE and self._is_fresh(block.t[-1]):
-                self._publish_odometry(self.estimator, block)
+            if not blocks or abs(blocks[-1].t[-1] - block.t[-1]) < _STALE:
+                self._publish_odometry(self.estimator, float(block.t[-1]))
         if fused:  # one slow step, such as a start, is no overload
             cost = min((time.monotonic() - now) / len(fused), _BUDGET)
             self._frame_cost += 0.1 * (cost - self._frame_cost)
@@ -172,12 +187,34 @@ class EstimatorNode(EqfNode):
         self._rig.publish()
         super().report()
 
+    def rest(self, seconds: float) -> None:
+        super().rest(0.0 if self._blocks else seconds)
+
+    def _take_imu(self) -> None:
+        blocks = [wire.block_of(IMU, table) for table in self._in["imu"].take()]
+        self._blocks.extend(block for block in blocks if len(block.t))
+        self._imu_samples += sum(len(block.t) for block in blocks)
+
+    def _breathe(self) -> None:
+        """Keep the odometry flowing while a start is worked out."""
+        if (now := time.monotonic()) - self._breathed < _BREATH or self.estimator is None:
+            return
+        self._breathed = now
+        self.beside()
+        try:
+            self._take_imu()
+        except EqfError as error:
+            self.log(str(error))
+        if self._blocks:
+            with self.estimator.foresee(self._blocks) as t:
+                self._publish_odometry(self.estimator, t)
+
     def _missed_blocks(self, t: float) -> list[ImuBlock]:
         """Return the samples from the last life's estimate until `t`, as far as they were kept."""
         inbox, self._missed, blocks = self._missed, None, []
         deadline = time.monotonic() + _IMU_SILENCE
-        while inbox and self._earlier and time.monotonic() < deadline:
-            blocks += [wire.block_of(IMU, cloud) for cloud in inbox.take() if cloud.width]
+        while inbox and inbox.subscription and self._earlier and time.monotonic() < deadline:
+            blocks += [wire.block_of(IMU, table) for table in inbox.take() if len(table.rows)]
             if blocks and blocks[-1].t[-1] >= t:
                 break
             time.sleep(0.005)
@@ -205,6 +242,7 @@ class EstimatorNode(EqfNode):
         if name != self._filter and self._imu_samples:
             settings = dataclasses.replace(self.settings, filter=name)
             self._filter, self.estimator = name, Estimator(settings, self._earlier)
+            self.estimator.during_starts(self._breathe)
             self._handover = None if name == "attitude" else Handover(settings)
             if self._requests.datum:
                 self.estimator.set_datum(self._requests.datum)
@@ -224,10 +262,11 @@ class EstimatorNode(EqfNode):
         if estimates or isinstance(sample, ImuBlock):
             self.show(health)
 
-    def _publish_odometry(self, estimator: Estimator, block: ImuBlock) -> None:
-        t, period = block.t[-1], 1 / self.settings.output.odometry_rate
-        if not 0 < self._due - t - period < 0.5 and (odometry := estimator.odometry()):
-            self._due = float(np.clip(self._due + period, t - period, t + 2 * period))
+    def _publish_odometry(self, estimator: Estimator, t: float) -> None:
+        period = 1 / self.settings.output.odometry_rate
+        is_due = not (0 < self._due - t - period < 0.5 or 0 <= self._sent_t - t < 0.5)
+        if self._is_fresh(t) and is_due and (odometry := estimator.odometry()):
+            self._sent_t, self._due = t, min(max(self._due + period, t - period), t + 2 * period)
             self._odometries, self._jumps = self._odometries + 1, odometry.jumps
             self._outputs.predicted(odometry)
             self._outputs.predicted_in_map(estimator.output)

@@ -36,6 +36,7 @@ class FrontEndNode(EqfNode):
 
     def __init__(self) -> None:
         super().__init__("frontend_node")
+        self.load_kernels()
         self._input = ImageInput(self)
         self._images, self.waking = self._input.cameras[0], self._input.cameras
         self._rig, self._frames = Rig(self, self.settings, publishes=False), dict[str, str]()

@@ -8,7 +8,8 @@ used only here.
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from rclpy.callback_groups import CallbackGroup
@@ -18,6 +19,7 @@ from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 _SILENCE = 3.0  # s
 _MOST_LOST = 1000  # in a row; a longer step is from another publisher
+_SELDOM = 10
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
@@ -43,12 +45,17 @@ class Inbox:
         depth: int,
         reliable: bool = False,
         latched: bool = False,
+        read: Callable[[bytes], Any] | None = None,
     ) -> None:
-        """One that is `latched` hears only publishers that are, with what they sent before."""
+        """One that is `latched` hears only publishers that are, with what they sent before.
+
+        With `read`, it gives what that makes of each message's bytes.
+        """
+        self._read, self._mail = read, deque[Any](maxlen=depth)
         self._node, self._depth, self._latched = node, depth, latched
         self.topic: str = node.resolve_topic_name(topic)
         self.count = self.lost = self._number = 0  # ROS before Iron numbers no messages
-        self._heard = time.monotonic()
+        self._heard, self._glances = time.monotonic(), 0
         self.subscription: Any = None
         if kind is not None:
             self._subscribe(self.topic, kind, reliable or latched)
@@ -63,22 +70,38 @@ class Inbox:
         """Whether nothing has come for a few seconds."""
         return time.monotonic() - self._heard > _SILENCE
 
+    def put(self, message: Any) -> None:
+        """Take a message from within this process."""
+        self.lost += len(self._mail) == self._depth
+        self._mail.append(message)
+
     def take(self) -> list[Any]:
         """Return the messages that have come, oldest first."""
-        subscription, messages = self.subscription, list[Any]()
-        if subscription is None:
-            return messages
-        with subscription.handle:
+        if self.subscription is None:
+            messages = list(self._mail)
+            self._mail.clear()
+        else:
+            messages = self._received(self.subscription)
+        if messages:
+            self.count, self._heard = self.count + len(messages), time.monotonic()
+        return messages
+
+    def glance(self) -> list[Any]:
+        """Do the same, but seldom on a topic that has never been heard: even nothing has a cost."""
+        self._glances += 1
+        return self.take() if self.count or self._glances % _SELDOM == 1 else []
+
+    def _received(self, subscription: Any) -> list[Any]:
+        handle, read, messages = subscription.handle, self._read, list[Any]()
+        with handle:
             while len(messages) < self._depth and (
-                taken := subscription.handle.take_message(subscription.msg_type, False)
+                taken := handle.take_message(subscription.msg_type, read is not None)
             ):
-                messages.append(taken[0])
+                messages.append(read(taken[0]) if read else taken[0])
                 number = taken[1].get("publication_sequence_number") or 0
                 if self._number and 1 < number - self._number < _MOST_LOST:
                     self.lost += number - self._number - 1
                 self._number = number
-        if messages:
-            self.count, self._heard = self.count + len(messages), time.monotonic()
         return messages
 
     def close(self) -> None:
@@ -116,6 +139,31 @@ class Waiter:
         for subscription in subscriptions:
             self._set.add_subscription(subscription.handle)
         self._set.wait(int(seconds * 1e9))
+
+
+class Callers:
+    """Tells whether an executor would find work in some nodes, at a tenth of its cost."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self._services = [service for node in nodes for service in node.services]
+        self._subscriptions = [
+            each
+            for node in nodes
+            for each in node.subscriptions
+            if not isinstance(each.callback_group, _NeverExecuted)
+        ]
+        sizes = len(self._subscriptions), 0, 0, 0, len(self._services), 0
+        self._set = rclpy_implementation.WaitSet(*sizes, nodes[0].context.handle)
+
+    def are_waiting(self) -> bool:
+        """Look, without waiting."""
+        self._set.clear_entities()
+        for service in self._services:
+            self._set.add_service(service.handle)
+        for subscription in self._subscriptions:
+            self._set.add_subscription(subscription.handle)
+        self._set.wait(0)
+        return any(map(self._set.get_ready_entities, ("service", "subscription")))
 
 
 class AdaptingInbox(Inbox):

@@ -36,6 +36,7 @@ COMMON: Arguments = {
     "namespace": ("", "Namespace of the nodes and of their own topics"),
     "frame_prefix": ("", "Put before the names of the frames, such as uav1/"),
     "use_sim_time": ("false", "Go by /clock"),
+    "one_process": ("false", "Run the nodes in one process, which takes less CPU but one core"),
     "rviz": ("false", "Start RViz2 with the shipped view"),
 }
 FILTER: Arguments = {"filter": ("auto", "vio, ins, attitude, fused, or auto to go by the sensors")}
@@ -148,10 +149,17 @@ def nodes(
     chosen = listed(values.get("nodes", "frontend,sensors,estimator"))
     if unknown := set(chosen) - {"frontend", "sensors", "estimator"}:
         raise EqfError(f"nodes must be among frontend, sensors and estimator, not {unknown.pop()}")
+    names = [
+        n for n in (*names, "estimator_node") if n == link or n.removesuffix("_node") in chosen
+    ]
+    programs = {name: list[str]() for name in names}
+    if is_true(values, "one_process") and len(joined := [n for n in names if n != link]) > 1:
+        programs = {"eqf_node": joined} | ({link: []} if link else {})  # the link must never wait
     actions = [
         Node(
             package="eqf_ros",
             executable=name,
+            arguments=arguments,
             namespace=values["namespace"],
             parameters=[parameters],
             remappings=[(own, topic) for own, topic in (topics or {}).items() if own != topic],
@@ -159,8 +167,7 @@ def nodes(
             respawn=True,
             respawn_delay=1.0,
         )
-        for name in (*names, "estimator_node")
-        if name == link or name.removesuffix("_node") in chosen
+        for name, arguments in programs.items()
     ]
     if is_true(values, "rviz"):
         view = Path(get_package_share_directory("eqf_ros"), "config", "eqf.rviz")

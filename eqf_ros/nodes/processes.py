@@ -33,23 +33,31 @@ class Processes:
         self.values: dict[str, dict[str, str]] = {}
         self._health: Inbox | None = None
 
-    def start(self, stack: contextlib.ExitStack, names: Iterable[str], settings: Settings) -> None:
+    def start(
+        self,
+        stack: contextlib.ExitStack,
+        names: Iterable[str],
+        settings: Settings,
+        together: bool = False,
+    ) -> None:
         """Start the nodes, until `stack` is closed. Any other node must be made after this."""
         os.environ |= local_environment()
         self._folder = folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.callback(self._stop)
         save_settings(settings, folder / "settings.yaml")
         arguments = ["-r", f"__ns:={self.namespace}", "-p", f"config:={folder}/settings.yaml"]
-        for name in names:
+        self._names = [*names]
+        for name in ["eqf_node"] if together else self._names:
             with (folder / name).open("wb") as log:
-                command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", "--ros-args", *arguments]
+                command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", *self._names * together]
+                command += ["--ros-args", *arguments]
                 self.running[name] = subprocess.Popen(command, stdout=log, stderr=log)
 
     def listen(self, node: Node) -> None:
         """Take their reports."""
         self._health = self._health or Inbox(node, "/diagnostics", DiagnosticArray, 500, True)
         for status in (status for message in self._health.take() for status in message.status):
-            if (name := status.name.removeprefix(f"{self.namespace}/")) in self.running:
+            if (name := status.name.removeprefix(f"{self.namespace}/")) in self._names:
                 self.values[name] = values = {entry.key: entry.value for entry in status.values}
                 for number in (key[8:] for key in values if key.startswith("warning_")):
                     text, grave = values[f"warning_{number}"], number in values["grave"].split()

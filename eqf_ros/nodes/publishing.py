@@ -21,6 +21,7 @@ from eqf_ros.estimation.odometry import Odometry
 from eqf_ros.estimation.output import OutputStage
 from eqf_ros.intake import geodesy
 from eqf_ros.lie import se3, so3
+from eqf_ros.nodes import cdr
 from eqf_ros.nodes.wire import TablePublisher, fill, set_stamp
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.states import state_row
@@ -46,34 +47,29 @@ class Outputs:
         self._state = TablePublisher(node, "eqf/state", 100)
         if frames.tf:
             self._tf = node.create_publisher(TFMessage, "/tf", 100)
-        self._odometry_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
-        self._odometry_message.header.frame_id = frames.odom_frame
-        self._map_message = nav_msgs.Odometry(child_frame_id=frames.base_frame)
-        self._pose_message = PoseWithCovarianceStamped()
-        self._tf_message = TFMessage(transforms=[link(frames.odom_frame, frames.base_frame)])
+        self._above: list[cdr.Link] = []  # from `map` to `odom`
         self._trail: deque[tuple[float, Array, Array]] = deque(maxlen=_PATH_POSES)
         self._viewed_t = -np.inf
         self._unsent: list[tuple[Estimate, bool]] = []
 
     def predicted(self, odometry: Odometry) -> None:
         """Publish eqf/odometry and TF."""
-        message, quaternion = self._odometry_message, so3.quaternion_xyzw(odometry.R_world_base)
-        _set_odometry(message, odometry, quaternion)
-        self._odometry.publish(message)
-        if self._frames.tf:
-            links = self._tf_message.transforms
-            _set(links[0].transform.translation, odometry.position)
-            _set(links[0].transform.rotation, quaternion)
-            for each in links:
-                each.header.stamp = message.header.stamp
-            self._tf.publish(self._tf_message)
+        frames, quaternion = self._frames, so3.quaternion_xyzw(odometry.R_world_base)
+        self._send(self._odometry, frames.odom_frame, odometry, quaternion)
+        if frames.tf:
+            own = (
+                frames.odom_frame,
+                frames.base_frame,
+                odometry.position.tolist() + quaternion.tolist(),
+            )
+            self._tf.publish(cdr.transforms(odometry.t, [own, *self._above]))
         if not self._trail or abs(odometry.t - self._trail[-1][0]) >= _PATH_STEP:
             self._trail.append((odometry.t, odometry.position, quaternion))
 
     def predicted_in_map(self, output: OutputStage) -> None:
         """Publish eqf/odometry_map, if there is a `map` and a subscriber."""
         if self._in_map.get_subscription_count() and (odometry := output.predict(in_map=True)):
-            self._other_message(self._frames.map_frame, odometry, self._in_map)
+            self._send(self._in_map, self._frames.map_frame, odometry)
 
     @property
     def feeds_autopilot(self) -> bool:
@@ -86,12 +82,16 @@ class Outputs:
         frame = frames.map_frame if offer.is_enu else frames.odom_frame
         self._offers.publish(odometry.t, frame, offer.row()[None], COLUMNS)
         if self._fusable.get_subscription_count():
-            self._other_message(frame, odometry, self._fusable)
+            self._send(self._fusable, frame, odometry)
 
-    def _other_message(self, frame: str, odometry: Odometry, publisher: Any) -> None:
-        self._map_message.header.frame_id = frame
-        _set_odometry(self._map_message, odometry, so3.quaternion_xyzw(odometry.R_world_base))
-        publisher.publish(self._map_message)
+    def _send(self, publisher: Any, frame: str, odometry: Odometry, q: Array | None = None) -> None:
+        q = so3.quaternion_xyzw(odometry.R_world_base) if q is None else q
+        pose = odometry.position, q, odometry.pose_covariance
+        twist, frames = (
+            (odometry.twist, odometry.twist_covariance),
+            (frame, self._frames.base_frame),
+        )
+        publisher.publish(cdr.stamped(odometry.t, frames, *pose, *twist))
 
     def corrected(
         self, estimate: Estimate, output: OutputStage, in_map: bool, tracking: bool
@@ -100,14 +100,14 @@ class Outputs:
         frames = self._frames
         frame = frames.map_frame if in_map else frames.odom_frame
         if in_map:
-            above = link(frames.map_frame, frames.odom_frame, estimate.T_map_odom)
-            self._tf_message.transforms = [self._tf_message.transforms[0], above]
+            T = estimate.T_map_odom
+            above = T[:3, 3].tolist() + so3.quaternion_xyzw(T[:3, :3]).tolist()
+            self._above = [(frames.map_frame, frames.odom_frame, above)]
         wants_fix = estimate.datum is not None and self._fix.get_subscription_count()
         if wants_fix or self._pose.get_subscription_count():
             pose = output.corrected(estimate, in_map)
-            self._pose_message.header.frame_id = frame
-            _set_pose(self._pose_message, pose, so3.quaternion_xyzw(pose.R_world_base))
-            self._pose.publish(self._pose_message)
+            numbers = pose.position, so3.quaternion_xyzw(pose.R_world_base), pose.pose_covariance
+            self._pose.publish(cdr.stamped(pose.t, [frame], *numbers))
             if wants_fix and estimate.datum is not None:
                 self._fix.publish(self._fix_message(pose, estimate.datum))
         if self._state.publisher.get_subscription_count():
@@ -154,20 +154,6 @@ class Outputs:
 def _set(target: Any, values: Array) -> None:
     for name, value in zip("xyzw", values.tolist(), strict=False):
         setattr(target, name, value)
-
-
-def _set_pose(message: Any, odometry: Odometry, quaternion: Array) -> None:
-    set_stamp(message, odometry.t)
-    _set(message.pose.pose.position, odometry.position)
-    _set(message.pose.pose.orientation, quaternion)
-    message.pose.covariance = odometry.pose_covariance.ravel()
-
-
-def _set_odometry(message: Any, odometry: Odometry, quaternion: Array) -> None:
-    _set_pose(message, odometry, quaternion)
-    _set(message.twist.twist.linear, odometry.twist[:3])
-    _set(message.twist.twist.angular, odometry.twist[3:])
-    message.twist.covariance = odometry.twist_covariance.ravel()
 
 
 def link(parent: str, child: str, T_parent_child: Array | None = None) -> TransformStamped:

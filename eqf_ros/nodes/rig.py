@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,6 +18,8 @@ from eqf_ros.recordings.mountings import FrameTree
 from eqf_ros.settings.rig_check import mounting
 from eqf_ros.settings.root import Settings
 
+_PERIOD = 0.3  # s between two looks, unless the answer is awaited
+
 
 class Rig:
     """A mounting in the settings wins over one in TF. No frame is given a second parent."""
@@ -29,11 +32,16 @@ class Rig:
             self._publisher = node.create_publisher(TFMessage, "/tf_static", LATCHED)
         self._tree, self._frames = FrameTree(), dict[str, str]()
         self._published: set[tuple[str, str]] = set()
+        self._listened = 0.0
         self._last: list[tuple[str, str]] | None = None
         self.mountings: dict[str, tuple[float, ...]] = {}  # from TF, as dotted settings
 
-    def listen(self, known: Mapping[str, str]) -> None:
+    def listen(self, known: Mapping[str, str], hurried: bool = False) -> None:
         """Take the transforms and the sensors' frames that have come, beside the `known` ones."""
+        if not hurried and known.items() <= self._frames.items():
+            if (now := time.monotonic()) < self._listened + _PERIOD:
+                return
+            self._listened = now
         frames = {pair.key: pair.value for said in self._named.take() for pair in said.values}
         frames = self._frames | frames | {name: frame for name, frame in known.items() if frame}
         links = [each for message in self._static.take() for each in message.transforms]

@@ -12,6 +12,7 @@ from sensor_msgs import msg
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.series import AIDING, IMU, MAGNETOMETER
 from eqf_ros.intake.split_imu import SplitImu
+from eqf_ros.nodes import cdr
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.gnss_input import GnssInput
 from eqf_ros.nodes.inbox import Inbox
@@ -31,8 +32,9 @@ class SensorsNode(EqfNode):
         self._intake, self._steps = Intake(self, self.settings), 0
         self.period = self._intake.period
         name = self.settings.filter
-        used = [*(series for series in AIDING if uses(name, series.block)), IMU]  # the IMU last
+        used = [series for series in AIDING if uses(name, series.block)]
         self._in = {s: Inbox(self, s.name, getattr(msg, s.message), _DEPTH) for s in used}
+        self._in[IMU] = Inbox(self, IMU.name, msg.Imu, _DEPTH, read=cdr.read_imu)
         self._halves = {half: Inbox(self, half, msg.Imu, _DEPTH) for half in ("gyro", "accel")}
         self._split = SplitImu()
         self._gnss = GnssInput(self) if uses(name, LocalFix) else None
@@ -58,14 +60,18 @@ class SensorsNode(EqfNode):
 
     def step(self) -> None:
         self._steps += 1
-        if self._gnss:
+        aiding = self._steps % _AIDING_BLOCK == 0
+        if self._gnss and (aiding or any(inbox.count for inbox in self._gnss.antennas)):
             fixes = self._gnss.take()
             self._intake.name(self._gnss.frames)
             self._intake.send(fixes)
-        for series, inbox in self._in.items():
-            if (series is IMU or self._steps % _AIDING_BLOCK == 0) and (taken := inbox.take()):
+        for series, inbox in self._in.items() if aiding else ():
+            if series is not IMU and (taken := inbox.take()):
                 self._intake.name({series.name: taken[-1].header.frame_id})
                 self._intake.send([series.of([messages.series_row(series, m) for m in taken])])
+        if taken := self._in[IMU].take():  # last, for the filter cannot go back for the others
+            self._intake.name({IMU.name: taken[-1][1]})
+            self._intake.send([IMU.of([row for row, _ in taken])])
         if self._in[IMU].count:  # a whole IMU wins
             for inbox in self._halves.values():
                 inbox.close()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import array
 import contextlib
+import math
 import time
 from collections import deque
 from collections.abc import Generator, Iterator
@@ -31,13 +32,20 @@ _LAST_WORDS = 1.3  # s in which each node reports once more
 
 
 class ThroughRos:
-    """A `Source` of rows whose nodes are separate processes, heard by this machine alone."""
+    """A `Source` of rows whose nodes are other processes, heard by this machine alone."""
 
     def __init__(
-        self, recording: Recording, settings: Settings, start: float, end: float, rate: float = 1.0
+        self,
+        recording: Recording,
+        settings: Settings,
+        start: float,
+        end: float,
+        rate: float = 1.0,
+        together: bool = False,
     ) -> None:
         self._recording, self._settings, self._span = recording, settings, (start, end, rate)
-        self.nodes = Processes()
+        self.nodes, self._together = Processes(), together
+        self._gap = 0.0  # s, the longest between two odometry messages
         self._values = self.nodes.values
         self._frames: deque[tuple[float, float]] = deque(maxlen=1000)  # stamp, and when it was sent
         self._time_offset = settings.camera.time_offset
@@ -58,7 +66,7 @@ class ThroughRos:
         if uses(self._settings.filter, Tracks) and camera and camera.has_images:
             names.insert(0, "frontend_node")
         with contextlib.ExitStack() as stack:
-            self.nodes.start(stack, names, self._settings)
+            self.nodes.start(stack, names, self._settings, self._together)
             self._node = node = stack.enter_context(
                 plain_node("eqf_run", namespace=self.nodes.namespace)
             )
@@ -109,6 +117,8 @@ class ThroughRos:
                 name: round(100 * spent / self._seconds, 2) for name, spent in self._cpu.items()
             },
             "odometry_hz": round(float((self._odometries - 1) / span), 2) if span else 0.0,
+            "odometry_gap_ms": round(1e3 * self._gap, 1),
+            "frames_lost": sum(int(v.get("frames_lost", 0)) for v in self._values.values()),
             "latency_ms_p99": round(float(np.percentile(self._latencies, 99)), 1)
             if self._latencies
             else None,
@@ -133,6 +143,7 @@ class ThroughRos:
                 self._latencies.append(1e3 * (now - self._frames.popleft()[1]))
                 self._latency_of[round(stamp_of(message), 4)] = self._latencies[-1]
         for _ in odometry.take():
+            self._gap = max(self._gap, time.perf_counter() - (self._odometry_span[1] or math.inf))
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
         self.nodes.listen(self._node)

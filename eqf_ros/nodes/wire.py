@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import array
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
@@ -14,9 +14,18 @@ from sensor_msgs.msg import PointCloud2, PointField
 
 from eqf_ros.arrays import Array
 from eqf_ros.intake.series import Series
+from eqf_ros.nodes import cdr
+from eqf_ros.nodes.cdr import Table
+from eqf_ros.nodes.inbox import Inbox
 from eqf_ros.recordings import outgoing
-from eqf_ros.recordings.messages import split_stamp, table_of
-from eqf_ros.samples import LocalFix
+from eqf_ros.recordings.messages import (
+    not_a_table,
+    split_stamp,
+    table_of,
+    track_columns,
+    tracks_from,
+)
+from eqf_ros.samples import LocalFix, Tracks
 
 FIX_COLUMNS = (
     "t",
@@ -34,9 +43,21 @@ def columns_of(series: Series) -> tuple[str, ...]:
     return ("t", *series.columns)
 
 
-def block_of(series: Series, cloud: PointCloud2) -> Any:
+def checked(table: Table, columns: Sequence[str]) -> Array:
+    """Return the rows of a table that must have these columns."""
+    if table.columns != tuple(columns):
+        raise not_a_table(columns)
+    return table.rows
+
+
+def block_of(series: Series, table: Table) -> Any:
     """Return the samples in a series' table."""
-    return series.of(table_of(cloud, columns_of(series)))
+    return series.of(checked(table, columns_of(series)))
+
+
+def tracks_in(table: Table) -> Tracks:
+    """Return the tracks in a table."""
+    return tracks_from(table.t, checked(table, track_columns(len(table.columns))))
 
 
 def rows_of(cloud: PointCloud2) -> list[dict[str, float]]:
@@ -81,22 +102,41 @@ def set_stamp(message: Any, t: float) -> None:
     message.header.stamp.sec, message.header.stamp.nanosec = split_stamp(max(t, 0.0)).values()
 
 
+def share_within_process() -> None:
+    """From now on, a table's publisher hands it straight to the inboxes that are made after it."""
+    _Shared.is_on = True
+
+
+class _Shared:
+    is_on = False
+    inboxes: ClassVar[dict[str, list[Inbox]]] = {}  # of each topic that is published here
+
+
+def table_inbox(node: Node, topic: str, depth: int = DEPTH, latched: bool = False) -> Inbox:
+    """Return an inbox that gives each message as a `Table`."""
+    near = _Shared.inboxes.get(node.resolve_topic_name(topic))
+    kind = PointCloud2 if near is None else None
+    inbox = Inbox(node, topic, kind, depth, True, latched, cdr.TableReader())
+    if near is not None:
+        near.append(inbox)
+    return inbox
+
+
 class TablePublisher:
-    """Publishes tables reliably. The message is kept, for building its fields is the slow part."""
+    """Publishes tables reliably."""
 
     def __init__(self, node: Node, topic: str, depth: int = DEPTH, latched: bool = False) -> None:
         durability = DurabilityPolicy.TRANSIENT_LOCAL if latched else DurabilityPolicy.VOLATILE
         qos = QoSProfile(depth=depth, durability=durability)
         self.publisher = node.create_publisher(PointCloud2, topic, qos)
-        self._message, self._columns = PointCloud2(), tuple[str, ...]()
+        self._near: list[Inbox] = []
+        if _Shared.is_on:
+            _Shared.inboxes[node.resolve_topic_name(topic)] = self._near
 
     def publish(self, t: float, frame: str, rows: Array, columns: Sequence[str]) -> None:
-        """Send `rows` (n, len(columns))."""
-        message = self._message
-        if tuple(columns) != self._columns:
-            self._columns = tuple(columns)
-            fill(message, outgoing.table(rows, columns))
-        set_stamp(message, t)
-        message.header.frame_id, message.width, message.row_step = frame, len(rows), 8 * rows.size
-        message.data = array.array("B", np.asarray(rows, "<f8").tobytes())
-        self.publisher.publish(message)
+        """Send `rows` (n, len(columns)), which must not be changed afterwards."""
+        table = Table(t, frame, tuple(columns), rows)
+        for inbox in self._near:
+            inbox.put(table)
+        if not self._near or self.publisher.get_subscription_count():
+            self.publisher.publish(cdr.table(table))

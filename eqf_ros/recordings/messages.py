@@ -138,19 +138,38 @@ def table_of(cloud: Any, columns: Sequence[str]) -> Array:
     """Return the rows of a PointCloud2 that consists of exactly these float64 fields."""
     fields = [(field.name, field.datatype) for field in cloud.fields]
     if fields != [(name, FLOAT64) for name in columns] or len(cloud.data) % (8 * len(columns)):
-        raise EqfError(f"expected a PointCloud2 with the float64 fields {', '.join(columns)}")
+        raise not_a_table(columns)
     return np.frombuffer(cloud.data, "<f8").reshape(-1, len(columns))
+
+
+def not_a_table(columns: Sequence[str]) -> EqfError:
+    """Return the error for a PointCloud2 that has other fields than these."""
+    return EqfError(f"expected a PointCloud2 with the float64 fields {', '.join(columns)}")
+
+
+def track_columns(count: int) -> Sequence[str]:
+    """Return the columns that a table of tracks must have, if it has so many."""
+    return PAIR_COLUMNS if count == len(PAIR_COLUMNS) else TRACK_COLUMNS
 
 
 def tracks_of(cloud: Any) -> Tracks:
     """Return the tracks in a PointCloud2."""
-    is_paired = len(cloud.fields) == len(PAIR_COLUMNS)
-    rows = table_of(cloud, PAIR_COLUMNS if is_paired else TRACK_COLUMNS)[:MOST_TRACKS_PER_FRAME]
-    rows = rows[np.abs(rows[:, 0]) < 2**53]
-    ids, first = np.unique(rows[:, 0].astype(np.int64), return_index=True)
-    if not is_paired:
-        return Tracks(stamp_of(cloud), ids, rows[first, 1:])
-    return Tracks(stamp_of(cloud), ids, rows[first, 1:3], rows[first, 3:5], int(rows[:, 5].any()))
+    return tracks_from(stamp_of(cloud), table_of(cloud, track_columns(len(cloud.fields))))
+
+
+def tracks_from(t: float, rows: Array) -> Tracks:
+    """Return the tracks in the rows of such a table."""
+    rows = rows[:MOST_TRACKS_PER_FRAME]
+    rows = rows.take(rows[:, 0].argsort(kind="stable"), 0)
+    if not np.abs(rows[:, 0]).max(initial=0.0) < 2**53:
+        rows = rows[np.abs(rows[:, 0]) < 2**53]
+    ids = rows[:, 0].astype(np.int64)
+    if np.count_nonzero(ids[1:] == ids[:-1]):
+        ids, first = np.unique(ids, return_index=True)
+        rows = rows[first]
+    if rows.shape[1] == len(TRACK_COLUMNS):
+        return Tracks(t, ids, rows[:, 1:].copy())
+    return Tracks(t, ids, rows[:, 1:3].copy(), rows[:, 3:5].copy(), int(rows[:, 5].any()))
 
 
 def track_rows(tracks: Tracks, first_id: int = 0) -> tuple[Array, Sequence[str]]:

@@ -16,6 +16,7 @@ def flow(before: Array, after: Array, uv: Array, guess: Array, levels: int) -> t
     """Return where the pixels `uv` (n, 2) float32 of one image lie in the next, and which (n,) do.
 
     The search begins at the `guess`, in images that are halved `levels` times.
+    An image must not be changed between two calls.
     """
     flowed, found, _ = cv2.calcOpticalFlowPyrLK(
         before,

@@ -3,10 +3,12 @@
 import numpy as np
 
 from eqf_ros.arrays import Array
+from eqf_ros.twins import twinned
 
 _HYPOTHESES = 16
 _SAMPLE = 9
 _FEWEST = 20  # with fewer tracks, the model would fit the outliers too
+_LEAST = 1e-13  # keeps the fit of an exact geometry from being singular
 _START = np.array([0.1, -0.8, 0.5, 0.7, 0.2, -0.6, -0.4, 0.9, 0.3])[:, None]
 
 
@@ -21,18 +23,21 @@ def epipolar_inliers(
     """
     if len(before) < _FEWEST:
         return np.ones(len(before), bool)
-    rows = (after[:, :, None] * before[:, None, :]).reshape(-1, 9)
-
-    def errors(samples: Array) -> Array:
-        # Two steps of inverse iteration find the null vector faster than a decomposition.
-        inverse = np.linalg.inv(samples.swapaxes(1, 2) @ samples + 1e-13 * np.eye(9))
-        E = (inverse @ (inverse @ _START)).reshape(-1, 9)
-        normals = (E.reshape(-1, 3) @ before.T).reshape(len(E), 3, -1)
-        return (E @ rows.T) ** 2 / (np.einsum("hin,hin->hn", normals, normals) + 1e-300)
-
-    inliers = errors(rows[None])[0] < threshold**2
+    inliers = _misses(before, after, np.arange(len(before))[None])[0] < threshold**2
     if inliers.all():
         return inliers
-    trials = errors(rows[rng.integers(len(rows), size=(_HYPOTHESES, _SAMPLE))])
+    trials = _misses(before, after, rng.integers(len(before), size=(_HYPOTHESES, _SAMPLE)))
     inliers = trials[np.minimum(trials, threshold**2).sum(1).argmin()] < threshold**2
-    return inliers | (errors(rows[inliers][None])[0] < threshold**2)
+    return inliers | (_misses(before, after, inliers.nonzero()[0][None])[0] < threshold**2)
+
+
+@twinned
+def _misses(before: Array, after: Array, samples: Array) -> Array:
+    """Return each pair's squared angle (h, n) from the geometry that each of h samples gives."""
+    rows = (after[:, :, None] * before[:, None, :]).reshape(-1, 9)
+    chosen = rows.take(samples, 0)
+    # Two steps of inverse iteration find the null vector faster than a decomposition.
+    inverse = np.linalg.inv(chosen.swapaxes(1, 2) @ chosen + _LEAST * np.eye(9))
+    E = (inverse @ (inverse @ _START))[:, :, 0]
+    normals = (E.reshape(-1, 3) @ before.T).reshape(len(E), 3, -1)
+    return (E @ rows.T) ** 2 / (np.einsum("hin,hin->hn", normals, normals) + 1e-300)

@@ -23,6 +23,8 @@ _STALE_CORRELATION = 0.9
 _STALE_STRETCH = 0.4
 _RENEWED_TOGETHER = 4  # one patch costs nearly as much as several
 _LARGEST_SLIP = 2.0  # px between the flow and the patch
+# While this share of the features comes within so many px of its guess, the coarse levels rest.
+_CALM_SHARE, _CALM_MISS = 0.8, 3.0
 
 
 class Tracker:
@@ -46,7 +48,7 @@ class Tracker:
         self._detector = Detector(settings.frontend, small, self.reduction)
         self._rng = np.random.default_rng(0)
         self.small: Array = np.empty(0)
-        self._t, self.next_id = np.inf, first_id
+        self._t, self.next_id, self._is_calm = np.inf, first_id, False
         self.ids, self.rays = np.empty(0, np.int64), np.empty((0, 3))
         self._velocity: Array = np.empty((0, 2), np.float32)  # px/s
         self.patches = Patches(settings.frontend.features)
@@ -68,14 +70,18 @@ class Tracker:
         patches = self.patches
         before = patches.uv.copy()
         guess = before + self._velocity * np.float32(min(dt, 0.2))
-        start = before / self.reduction, guess / self.reduction
-        flowed, found = flow(self.small, small, *start, self._levels)
-        flowed *= self.reduction
-        patches.uv[:] = flowed
-        correlation = patches.align(full)
-        uv = patches.uv
-        good = found & (correlation > _LOST_CORRELATION)
-        good &= (apart(uv, flowed) < _LARGEST_SLIP) & self._is_allowed(uv)
+        start, warps = (before / self.reduction, guess / self.reduction), patches.warps.copy()
+        for levels in (1, self._levels) if self._is_calm else (self._levels,):
+            flowed, found = flow(self.small, small, *start, levels)
+            flowed *= self.reduction
+            patches.warps[:], patches.uv[:] = warps, flowed
+            correlation, uv = patches.align(full), patches.uv
+            good = found & (correlation > _LOST_CORRELATION) & (apart(uv, flowed) < _LARGEST_SLIP)
+            near = good & (apart(uv, guess) < _CALM_MISS * self.reduction)
+            self._is_calm = np.count_nonzero(near) > _CALM_SHARE * len(near)
+            if np.count_nonzero(good) > _CALM_SHARE * len(good):
+                break
+        good &= self._is_allowed(uv)
 
         rows = good.nonzero()[0]
         rays = self.camera.bearings(uv.take(rows, 0))

@@ -346,6 +346,8 @@ def test_multi_state_constraint_and_placement(rng, projection):
     seen[1, 0] = False
     columns = np.r_[msceqf.window.clones.columns, msceqf.rig.lens_columns]
 
+    whitening = (100 * np.eye(CLONES) - 40 * np.eye(CLONES, k=1)) * seen[:, :, None]
+
     def views(eps):
         true = shifted(pair, eps)[1]
         uv = true.rig.camera.project(seen_from(true.window.clones.T_world_cam, points))
@@ -353,7 +355,6 @@ def test_multi_state_constraint_and_placement(rng, projection):
 
     def constrained(eps):
         tracks = Linearised(views(eps), found, msceqf.rig, 5.0, 0.0)
-        whitening = (100 * np.eye(CLONES) - 40 * np.eye(CLONES, k=1)) * seen[:, :, None]
         return Constraints(tracks, whitening)
 
     exact = views(np.zeros(size))
@@ -362,14 +363,25 @@ def test_multi_state_constraint_and_placement(rng, projection):
     everything = np.arange(3)
     assert_allclose(constraints.positions(everything), points, atol=1e-6)
 
-    numerical = derivative(lambda eps: constrained(eps).rows[:, :, -1].ravel(), size)
-    C = constraints.rows[:, :, :-1].reshape(-1, len(columns))
-    assert_allclose(C, numerical[:, columns], atol=3e-4 * np.abs(C).max())
-    ranks = np.linalg.matrix_rank(constraints.rows[:, :, :-1], tol=20.0)  # above the weak prior
+    def projected(eps):
+        """Return the whitened residuals outside the range of F, track by track."""
+        tracks = Linearised(views(eps), found, msceqf.rig, 5.0, 0.0)
+        both = np.concatenate([tracks.by_point, tracks.residual[..., None]], 3)
+        both = (whitening @ both.reshape(3, CLONES, 8)).reshape(3, -1, 4)
+        F, residual = both[..., :3], both[..., 3:]
+        return (residual - F @ np.linalg.pinv(F) @ residual).ravel()
+
+    C = derivative(projected, size)[:, columns]
+    normal = constraints.normal()[:-1, :-1]
+    assert_allclose(normal, C.T @ C, atol=6e-4 * np.abs(normal).max())
+    pull = derivative(lambda eps: constrained(eps).normal()[:-1, -1], size)[:, columns]
+    assert_allclose(normal, pull, atol=3e-4 * np.abs(normal).max())
+    each = [constraints.normal(everything == i)[:-1, :-1] for i in everything]
+    ranks = np.linalg.matrix_rank(each, tol=20.0**2)  # above the weak prior
     assert ranks.tolist() == (2 * seen.sum(1) - 3).tolist()
 
-    compressed = constraints.compressed(everything)[1]
-    assert_allclose(compressed.T @ compressed, C.T @ C, atol=1e-9 * np.abs(C).max() ** 2)
+    compressed = constraints.compressed(everything >= 0)[1]
+    assert_allclose(compressed.T @ compressed, normal, atol=1e-9 * np.abs(C).max() ** 2)
     assert np.abs(compressed @ unobservable(*pair)[columns]).max() < 1e-8 * np.abs(C).max()
 
     # The true points do not move, so p + D ε must stay where it is.

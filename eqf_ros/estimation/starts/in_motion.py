@@ -71,8 +71,8 @@ class InMotion(Start):
             return Health(State.WAITING, "the tracks and the IMU do not give a start")
 
     def _fit(self, span: float) -> Beginning | Health | None:
-        imu, noise = self.context.imu, self.context.noise.densities
-        window = Window(self._frames, imu.between, noise, self.settings, self.context.ground)
+        noise = self.context.noise.densities
+        window = Window(self._frames, self._between, noise, self.settings, self.context.ground)
         if window.seen.sum(0).min() < _FEWEST_PER_FRAME:
             while self._frames[-1].t - self._frames[0].t > _FIRST_TRY - _RETRY:
                 self._frames.popleft()
@@ -106,6 +106,11 @@ class InMotion(Start):
             return Health(State.WAITING, TOO_STEADY)
         return Health(State.WAITING, _DISAGREEMENT, frozenset({"velocity"}))
 
+    def _between(self, start: float, end: float) -> ImuBlock:
+        """Every part of a fit asks for samples, so this is where it lets the output go on."""
+        self.context.breathe()
+        return self.context.imu.between(start, end)
+
     def _slides(self, solution: Solution) -> bool:
         """A hover feels the same as a slide down a slope, on which a fit may settle by mistake."""
         first, gravity = self._frames[0].t, self.settings.imu.gravity
@@ -119,7 +124,7 @@ class InMotion(Start):
         """A steady motion fits a scene behind the camera too, but not with a sure scale."""
 
         def between(start: float, end: float) -> ImuBlock:
-            imu = self.context.imu.between(start, end)
+            imu = self._between(start, end)
             return replace(imu, accel=-imu.accel)
 
         window = Window(self._frames, between, self.context.noise.densities, self.settings)

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.rig import CameraRig
 from eqf_ros.filters.camera.triangulation import INVERSE_DISTANCE_SIGMA, Points, Views, information
-from eqf_ros.filters.covariance import inverse
+from eqf_ros.filters.covariance import add_product, add_square, inverse
 from eqf_ros.lie import so3
 from eqf_ros.twins import twinned
 
@@ -80,7 +80,8 @@ class Constraints:
     """The same, weighed, and split in two by F.
 
     The three rows within the range of F fix the point. The rest do not depend on it, and constrain
-    ε alone.
+    ε alone. They are never formed: their normal matrix is that of all rows less that of the three,
+    which is the Schur complement.
     """
 
     def __init__(self, tracks: Linearised, whitening: Array) -> None:
@@ -91,15 +92,23 @@ class Constraints:
             sigma = np.where(ranges.valid, ranges.sigma, sigma)
             said = np.column_stack([-ranges.by_block, ranges.s - points.inverse_distance])
             said *= (ranges.valid / sigma)[:, None]
-        self.rows, self._fixing, L_inverse = _eliminated(tracks, whitening, sigma, said)
+        self._by_pose, self._weight = tracks.by_pose, whitening.swapaxes(1, 2) @ whitening
+        others = np.concatenate([tracks.by_point, tracks.by_lens, tracks.residual[..., None]], 3)
+        weighed = (self._weight @ others.reshape(n, others.shape[1], -1)).reshape(others.shape)
+        self._others, self._weighed = others[..., 3:], weighed[..., 3:]
+        self._prior, self._fixing, L_inverse = _fixed(tracks, others, weighed, sigma, said)
         self._sigma = np.maximum(L_inverse[:, 2, 2], tracks.spread * tracks.noise)
         self.parallax = points.inverse_distance / self._sigma  # s in standard deviations
         self._views, self._points, self._L_inverse = views, points, L_inverse
 
-    def normal(self, tracks: Array | slice = slice(None)) -> Array:
-        """Return [C, residual]ᵀ [C, residual] of `tracks`."""
-        rows = self.rows[tracks].reshape(-1, self.rows.shape[2])
-        return rows.T @ rows
+    def normal(self, tracks: Array | None = None) -> Array:
+        """Return [C, residual]ᵀ [C, residual] of all tracks, or of those that a mask chooses."""
+        rows = np.arange(len(self._prior)) if tracks is None else tracks.nonzero()[0]
+        normal = _of_views(self._by_pose, self._weight, self._others, self._weighed, rows)
+        prior, fixing = self._prior.take(rows, 0), self._fixing.take(rows, 0)
+        add_product(normal, prior, prior)
+        add_square(normal, -1.0, fixing.reshape(-1, len(normal)))
+        return normal
 
     def correction(self, covariance: Array) -> tuple[Array, float]:
         """Return the correction of ε that these tracks would make under a prior `covariance`.
@@ -156,30 +165,47 @@ def _upper(n: int) -> Array:
 
 
 @twinned
-def _eliminated(
-    tracks: Linearised, whitening: Array, sigma: Array, said: Array
+def _fixed(
+    tracks: Linearised, others: Array, weighed: Array, sigma: Array, said: Array
 ) -> tuple[Array, Array, Array]:
-    """Return each track's [C, residual] outside the range of F, that within it, and L⁻¹ of FᵀF.
+    """Return each track's row of the prior on s, its three rows that fix the point, and L⁻¹ of FᵀF.
 
-    A track's last row is the prior on s, of that `sigma`. It ends in what a second camera `said`.
+    `others` (n, k, 2, m) is F, C on the lens, and the residual. The prior has that `sigma`, and its
+    row ends in what a second camera `said`.
     """
-    views, points, (n, k) = tracks.views, tracks.points, tracks.views.seen.shape
-    others = np.concatenate([tracks.by_point, tracks.by_lens, tracks.residual[..., None]], 3)
-    others = (whitening @ others.reshape(n, k, -1)).reshape(n, 2 * k, -1)
-    rows = np.zeros((n, 2 * k + 1, width := 6 * k + others.shape[2] - 3))
-    weight, by_pose = whitening.repeat(6, 2), tracks.by_pose.swapaxes(1, 2).reshape(n, 2, 1, -1)
-    for axis in range(2):
-        np.multiply(weight, by_pose[:, axis], out=rows[:, axis:-1:2, : 6 * k])
-    rows[:, :-1, 6 * k :], rows[:, -1, width - said.shape[1] :] = others[:, :, 3:], said
-
+    views, points, (n, k, _, m) = tracks.views, tracks.points, others.shape
+    prior = np.zeros((n, width := 6 * k + m - 3))
+    prior[:, width - said.shape[1] :] = said
     # The prior is on the distance from the true anchor, so a shift of the world leaves it be.
     approach = (tracks.nearness * points.inverse_distance / sigma)[:, None] * points.direction
     by_anchor = np.hstack([(so3.hat(views.anchor) @ approach[:, :, None])[:, :, 0], approach])
-    rows[np.arange(n)[:, None], -1, 6 * views.first[:, None] + np.arange(6)] = by_anchor
-    basis = np.zeros((n, 2 * k + 1, 3))
-    basis[:, :-1], basis[:, -1, 2] = others[:, :, :3], 1 / sigma
-    L_inverse = np.linalg.inv(np.linalg.cholesky(basis.swapaxes(1, 2) @ basis))
-    basis = basis @ L_inverse.swapaxes(1, 2)  # orthonormal columns
-    fixing = basis.swapaxes(1, 2) @ rows
-    rows -= basis @ fixing
-    return rows, fixing, L_inverse
+    prior[np.arange(n)[:, None], 6 * views.first[:, None] + np.arange(6)] = by_anchor
+
+    F = weighed[..., :3]
+    with_others = F.reshape(n, -1, 3).swapaxes(1, 2) @ others.reshape(n, -1, m)
+    with_poses = (F.swapaxes(2, 3) @ tracks.by_pose).swapaxes(1, 2).reshape(n, 3, -1)
+    rows = np.concatenate([with_poses, with_others[:, :, 3:]], 2)
+    rows[:, 2] += prior / sigma[:, None]
+    with_others[:, 2, 2] += sigma**-2
+    L_inverse = np.linalg.inv(np.linalg.cholesky(with_others[:, :, :3]))
+    return prior, L_inverse @ rows, L_inverse
+
+
+@twinned
+def _of_views(by_pose: Array, weight: Array, others: Array, weighed: Array, rows: Array) -> Array:
+    """Return the normal matrix of the views of the tracks in `rows`, as if their points were known.
+
+    A view depends on one clone, and is tied to the track's other views by `weight` (n, k, k).
+    """
+    (_, k, _, m), n = others.shape, len(rows)
+    by_pose, weighed = by_pose.take(rows, 0).swapaxes(0, 1), weighed[rows]
+    right = np.empty((k, n, 2, 6 * k + m))
+    flat = by_pose.transpose(1, 2, 0, 3).reshape(n, 2, -1)
+    np.multiply(weight[rows].swapaxes(0, 1).repeat(6, 2)[:, :, None], flat, out=right[..., :-m])
+    right[..., -m:] = weighed.swapaxes(0, 1)
+    normal = np.empty((6 * k + m,) * 2)
+    left = by_pose.reshape(k, -1, 6).swapaxes(1, 2)
+    normal[:-m] = (left @ right.reshape(k, 2 * n, -1)).reshape(6 * k, -1)
+    normal[-m:, :-m] = normal[:-m, -m:].T
+    normal[-m:, -m:] = others[rows].reshape(-1, m).T @ weighed.reshape(-1, m)
+    return normal

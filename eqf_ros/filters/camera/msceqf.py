@@ -27,6 +27,7 @@ from eqf_ros.settings.root import Settings
 
 _STARVED = 2.0  # s without a track that could be promoted
 _BARE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
+_PLENTY = 0.75  # share of the slots whose landmarks hold the estimate alone for a frame
 _RANGING = 5  # updates between two in which a second camera ranges a landmark
 _NOISY = 0.045  # m/s²/√Hz, at which a window's path is a few px off without the camera
 _LINEARISATION = 0.06  # share of a calibration error that a linear model misses
@@ -70,7 +71,7 @@ class Msceqf:
         self.restlessness = Restlessness(eqf)
         self.distance = distance or SCENERY
         self._t = self._fed_t = np.nan  # s, of the last frame, and of the last promotion
-        self._frames = 0
+        self._frames, self._postponed = 0, False
         self._drift = 0.0
         self._used: UsedTracks | None = None
 
@@ -89,7 +90,7 @@ class Msceqf:
         dt, self._t = float(np.fmin(tracks.t - self._t, 1.0)), tracks.t
         twist, least = self.rig.twist(motion), _LINEARISATION * self.rig.doubt()
         self.window.add(tracks.t, motion, twist)
-        self._table.add(tracks)
+        self._table.add(tracks, keep_ended=self._postponed)
         bearings = self._measure_landmarks(twist, least)
         held, baseline = self.landmarks.held, not at_rest and self.window.has_baseline()
         outputs, counts = bearings.outputs, np.array([bearings.tried, *[bearings.agreeing] * 2])
@@ -97,7 +98,11 @@ class Msceqf:
             T, up = self.rig.pose.T_imu_cam, self._eqf.navigation.state.R[2]
             outputs += self._updates.grounded(up @ T[:3, :3], se3.apply_inverse(T, spot))
         parallax = opposite = False
-        if used := self.tracks.use(self._table, self.distance, least, at_rest, baseline):
+        # Most of the tracks' cost is by the update, so they may wait a frame for the next ones.
+        frames, plenty = 1 + self._postponed, bearings.agreeing > _PLENTY * len(self.landmarks.ids)
+        self._postponed = plenty and self.scale.is_known and not self._postponed
+        due = self._table, self.distance, least, at_rest, baseline, frames
+        if not self._postponed and (used := self.tracks.use(*due)):
             self._promote(used, baseline)
             outputs = outputs + used.outputs()
             # Without a baseline, what lies behind the camera says nothing against the estimate.

@@ -16,9 +16,9 @@ class TrackTable:
         self.uv = np.empty((0, frames, 4))  # in both cameras
         self.seen = np.empty((0, frames), bool)
 
-    def add(self, tracks: Tracks) -> None:
-        """Append a frame. The oldest one leaves, and so does every track that had ended."""
-        alive = self.seen[:, -1].nonzero()[0]
+    def add(self, tracks: Tracks, keep_ended: bool = False) -> None:
+        """Append a frame. The oldest one leaves, and as a rule every track that had ended."""
+        alive = np.arange(len(self.ids)) if keep_ended else self.seen[:, -1].nonzero()[0]
         ids = np.sort(np.concatenate([self.ids[alive], tracks.ids]))
         ids = np.concatenate([ids[:1], ids[1:][ids[1:] != ids[:-1]]])
         old, new = ids.searchsorted(self.ids[alive]), ids.searchsorted(tracks.ids)

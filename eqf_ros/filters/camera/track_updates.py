@@ -58,13 +58,19 @@ class TrackUpdates:
         self._nearness = np.nan  # 1/m, of the median track
 
     def use(
-        self, table: TrackTable, distance: float, least: float, at_rest: bool, baseline: bool
+        self,
+        table: TrackTable,
+        distance: float,
+        least: float,
+        at_rest: bool,
+        baseline: bool,
+        frames: int = 1,
     ) -> UsedTracks | None:
-        """Spend the tracks that are due, before scenery at `distance` m.
+        """Spend the tracks that became due in the last `frames`, before scenery at `distance` m.
 
         `least` px are added to each one's noise. The camera is `at_rest`, or has a sure `baseline`.
         """
-        if not len(rows := self._due(table.seen)):
+        if not len(rows := self._due(table.seen, frames)):
             return None
         window, tuning, seen = self._window, self._tuning, table.seen[rows]
         table.spend(rows)
@@ -105,17 +111,19 @@ class TrackUpdates:
         )
         return UsedTracks(table.ids[rows], constraints, kinds, columns, *parts)
 
-    def _due(self, seen: Array) -> Array:
+    def _due(self, seen: Array, frames: int) -> Array:
         """Return the rows of the tracks to use now, longest first."""
         views, size = seen.sum(1), self._window.size
         full = seen[:, -min(max(self._window.filled, _FIRST_VIEWS), size)] & seen[:, -1]
         # Tracks that began together are spread over the updates, so that none goes without.
         rows = full.nonzero()[0]
-        most = int(_SPREAD * len(seen) / size) + 2
+        most = frames * (int(_SPREAD * len(seen) / size) + 2)
         if len(rows) > most:  # evenly, for neighbours in the table are neighbours in the image
             rows = rows[np.arange(most) * len(rows) // most]
         rows = np.concatenate([rows, np.flatnonzero(~seen[:, -1] & (views >= _FEWEST_VIEWS))])
-        return rows[np.argsort(-views[rows], kind="stable")[: self._tuning.tracks_per_update]]
+        return rows[
+            np.argsort(-views[rows], kind="stable")[: frames * self._tuning.tracks_per_update]
+        ]
 
     def _own_errors(self, tracks: Linearised, columns: Array) -> Array:
         """Return the residuals (n, k, 2) without the estimate's error, on which all agree."""
