@@ -16,7 +16,7 @@ from eqf_ros import Replay, twins
 from eqf_ros.evaluation.trial import flight_settings
 from eqf_ros.lie import se3, so3
 from eqf_ros.simulation import paths
-from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight
+from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight, beside
 
 pytestmark = pytest.mark.skipif(not twins.is_possible(), reason=f"{twins.SWITCH} is set")
 
@@ -59,7 +59,7 @@ def require_agreement(name, found, wanted):
 
 
 def leaves(thing, seen):
-    if isinstance(thing, np.ndarray | float | np.floating):
+    if isinstance(thing, np.ndarray | float | np.floating | int):
         yield np.asarray(thing, complex if np.iscomplexobj(thing) else float)
     elif isinstance(thing, list | tuple):
         for each in thing:
@@ -75,7 +75,13 @@ def compared(monkeypatch):
     assert twins.build()
     calls, checks, busy = Counter(), Counter(), []
 
-    def checking(reference, twin):
+    def checking(reference, compiled):
+        def twin(*arguments):
+            try:
+                return compiled(*arguments)
+            except TypeError as error:  # in flight, the array version would silently take over
+                pytest.fail(f"{reference.__name__}: {error}")
+
         def both(*arguments):
             calls[reference] += 1
             if busy or calls[reference] % 7 != 1:
@@ -121,6 +127,13 @@ def test_every_twin_agrees_in_a_flight_with_images(compared):
 def test_they_agree_for_other_lenses_and_options(compared, lens, values):
     fly(Flight(LIVELY, 4, camera=dataclasses.replace(FORWARD_CAMERA, **LENSES[lens])), values)
     assert sum(compared.values()) > 200
+
+
+@pytest.mark.parametrize("name", ["fused", "ins", "attitude"])
+def test_they_agree_with_two_cameras_and_the_other_sensors(compared, name):
+    cameras = {"camera2": beside(FORWARD_CAMERA, 0.1), "images": True}
+    fly(Flight(LIVELY, 4, gnss_rate=5, mag_rate=50, **cameras), {"filter": name})
+    assert sum(compared.values()) > 30
 
 
 def test_a_patch_that_is_nowhere_reads_no_foreign_memory():

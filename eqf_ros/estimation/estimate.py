@@ -10,6 +10,8 @@ from eqf_ros.aids.status import Calibrated, Status
 from eqf_ros.arrays import Array
 from eqf_ros.filters.inertial import InertialState
 
+_IDENTITY = np.eye(15)
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -46,7 +48,7 @@ class Estimate:
 
     def moved(self, T_new_old: Array) -> Estimate:
         """Return the state and its covariance in another world."""
-        R, M = T_new_old[:3, :3], np.eye(15)
+        R, M = T_new_old[:3, :3], _IDENTITY.copy()
         M[:3, :3] = M[3:6, 3:6] = M[6:9, 6:9] = R
         return replace(
             self,

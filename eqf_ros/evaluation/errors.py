@@ -14,6 +14,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.filters import gauge
 from eqf_ros.lie import se3, so3
+from eqf_ros.recordings.spill import page_out
 from eqf_ros.recordings.trajectory import Trajectory
 
 _LONGEST_GAP = 0.25  # s in the truth
@@ -32,10 +33,14 @@ def resampled(truth: Trajectory, t: Array) -> tuple[Array, Trajectory]:
         )
     t = t[covered]
     velocity = None if truth.velocity is None else truth.at(t, truth.velocity)
+    page_out()
     after = np.clip(np.searchsorted(truth.t, t), 1, len(truth.t) - 1)
     near = np.union1d(after - 1, after)  # a long truth would take much memory as a whole
     quaternion = Slerp(truth.t[near], Rotation.from_quat(truth.quaternion_xyzw[near]))(t).as_quat()
-    return covered, Trajectory(t, truth.at(t), quaternion, velocity)
+    page_out()
+    position = truth.at(t)
+    page_out()
+    return covered, Trajectory(t, position, quaternion, velocity)
 
 
 def best_alignment(true_position: Array, position: Array) -> Array:

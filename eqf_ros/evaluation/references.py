@@ -64,7 +64,8 @@ def body_offset(truth: Trajectory, track: Trajectory) -> dict[str, Any] | None:
         T = best_alignment(true.position + R_true @ arm, position)
         arm = _fitted_arm(R_true, se3.apply(T, position) - true.position)
     T_body_imu = se3.pose(X, arm)
-    before, after = score(truth, track), score(truth.of_point(T_body_imu), track)
+    track = Trajectory(true.t, position, track.quaternion_xyzw[covered])
+    before, after = score(true, track), score(true.of_point(T_body_imu), track)
     turned = np.linalg.norm(so3.log(X)) > _TURNED and after["se3_rad"] < before["se3_rad"] / 2
     shifted = np.linalg.norm(arm) > _SHIFTED and after["se3_m"] < before["se3_m"] / 2
     if not (turned or shifted):

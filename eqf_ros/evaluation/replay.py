@@ -18,13 +18,14 @@ from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.sensors import Sensors
-from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.recordings.recording import LONGEST_BLOCK_S, CameraStream, Frame, Recording
 from eqf_ros.samples import Image, ImuBlock, LocalFix, RawSample, Tracks
 from eqf_ros.settings.root import Settings
 from eqf_ros.threads import ahead, in_turns
 from eqf_ros.vision.frontend import FrontEnd
 
 _QUICK_DECODING = 1e-3  # s
+_STEP = 0.1  # s; without a camera the filter takes no shorter ones
 
 
 @dataclass
@@ -53,7 +54,8 @@ class Replay:
         used.series = [block for block in used.series if uses(settings.filter, type(block))]
         used.gnss = used.gnss if uses(settings.filter, LocalFix) else []
         used.camera = used.camera if uses(settings.filter, Tracks) else None
-        camera, self._samples = used.camera, used.samples(start, end, settings.camera.time_offset)
+        camera, offset = used.camera, settings.camera.time_offset
+        self._samples = used.samples(start, end, offset, LONGEST_BLOCK_S if camera else _STEP)
         self._front_end = FrontEnd(settings) if camera and camera.has_images else None
         self.timing = Timing()
         self.history: list[tuple[float, str]] = []  # when each reason not to be tracking began

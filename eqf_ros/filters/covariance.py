@@ -18,6 +18,23 @@ def inverse(M: Array) -> Array:
     return result
 
 
+@twinned
+def chart_inverse(M: Array) -> Array:
+    """Return the same of a chart, most of whose entries are zero."""
+    return inverse(M)
+
+
+@twinned
+def charted(M: Array, before: Array, F: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """Return Φ = M F `before`, the `noise` in the chart M, and M⁻¹.
+
+    F and the noise are physical, and of the first errors alone.
+    """
+    n, moved = len(F), before.copy()
+    moved[:n] = F @ before[:n]
+    return M @ moved, M[:, :n] @ noise @ M[:, :n].T, inverse(M)
+
+
 def solve(M: Array, y: Array) -> Array:
     """Return M⁻¹ y, likewise."""
     *_, x, failed = lapack.dgesv(M, y)

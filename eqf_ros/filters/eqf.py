@@ -24,7 +24,7 @@ from scipy.linalg import blas, lapack
 
 from eqf_ros.arrays import Array
 from eqf_ros.filters.blocks import Bank, Block, Correction, Mounted, Navigation, Numbers, Part
-from eqf_ros.filters.covariance import add_square, inverse, transported
+from eqf_ros.filters.covariance import add_square, chart_inverse, charted, transported
 from eqf_ros.filters.imu_scale import ImuScale
 from eqf_ros.filters.inertial import InertialState
 from eqf_ros.samples import ImuBlock
@@ -142,27 +142,26 @@ class EqF:
         """Return the covariance (core, core) of the core's physical error."""
         P, M_inverse = self._covariance[: self.core, : self.core], self.inverse_chart()
         if self._pending:
-            P = self._pending.Phi @ P @ self._pending.Phi.T + self._pending.Q
-        return M_inverse @ P @ M_inverse.T
+            P = self._pending.Phi.dot(P).dot(self._pending.Phi.T) + self._pending.Q
+        return M_inverse.dot(P).dot(M_inverse.T)
 
     def advance(self, imu: ImuBlock) -> tuple[Array, Array]:
         """Move the core's estimate alone through `imu`. Return its Φ and its added covariance."""
-        n = self.navigation.dim
-        Phi = self.inverse_chart().copy()
+        before = self.inverse_chart()
         if scale := self.imu_scale:
             imu, D = scale.corrected(imu)
         transition, noise = self.navigation.advance(imu)
-        Phi[:n] = transition @ Phi[:n]
+        M, seconds = self.chart(), abs(float(imu.t[-1] - imu.t[0]))
+        Phi, Q, after = charted(M, before, transition, noise)
         if scale:
-            Phi[:n] += np.einsum("kia,kab->ib", self.navigation.by_readings, D) @ Phi[scale.at]
-        M = self.chart()
-        Q, seconds = M[:, :n] @ noise @ M[:, :n].T, abs(float(imu.t[-1] - imu.t[0]))
+            by_scale = np.einsum("kia,kab->ib", self.navigation.by_readings, D)
+            Phi += M[:, : len(noise)] @ by_scale @ before[scale.at]
         for block in self.mounted:
             if block.drift:
                 own = M[block.at, block.at]
                 Q[block.at, block.at] += (block.drift**2 * seconds * own).dot(own.T)
-        self._charted = self.navigation.state, inverse(M)
-        return M @ Phi, Q
+        self._charted = self.navigation.state, after
+        return Phi, Q
 
     def propagate(self, imu: ImuBlock) -> None:
         """Carry the filter from the first sample's time to the last one's.
@@ -248,7 +247,7 @@ class EqF:
         """Return M⁻¹. It is kept until the state moves, or an aid may have set a block."""
         state, holds = self.navigation.state, self._pending or self._unsettable
         if not (holds and self._charted and self._charted[0] is state):
-            self._charted = state, inverse(self.chart())
+            self._charted = state, chart_inverse(self.chart())
         return self._charted[1]
 
     def _settle(self) -> None:

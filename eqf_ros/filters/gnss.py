@@ -7,6 +7,8 @@ Axes that were not measured are NaN, and give no rows.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from eqf_ros.arrays import Array
@@ -45,7 +47,8 @@ class Delay(TimeOffset):
 
     def extended(self, output: Output, rate: Array) -> Output:
         """Return an output with a column for this error. `rate` (m,) is its prediction's."""
-        C, columns = np.column_stack([output.C, rate]), np.append(output.columns, self.at.start)
+        C = np.concatenate([output.C, rate[:, None]], 1)
+        columns = np.concatenate([output.columns, self.columns])
         return Output(output.residual, C, columns, output.noise)
 
 
@@ -100,7 +103,7 @@ def _linearised(
 
 
 def _measured_rows(residual: Array, C: Array, columns: Array, covariance: Array) -> Output:
-    rows = ~np.isnan(residual)
-    if rows.all():
+    if not math.isnan(sum(residual.tolist())):
         return Output(residual, C, columns, covariance)
+    rows = ~np.isnan(residual)
     return Output(residual[rows], C[rows], columns, covariance[rows][:, rows])

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.samples import ImuBlock
 
@@ -26,6 +27,6 @@ def late_outputs(eqf: EqF, back: ImuBlock, measure: Callable[[], list[Output]]) 
     for output in outputs:
         C, columns = output.C, output.columns
         noise = np.eye(len(C)) if output.noise is None else output.noise
-        noise = noise + C @ Q[columns][:, columns] @ C.T
-        late.append(Output(output.residual, C @ Phi[columns], core, noise))
+        noise = noise + C.dot(part(Q, columns)).dot(C.T)
+        late.append(Output(output.residual, C.dot(Phi.take(columns, 0)), core, noise))
     return late

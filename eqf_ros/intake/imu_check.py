@@ -25,7 +25,7 @@ class ImuCheck:
     def __init__(self, gravity: float, imu: ImuBuffer, tally: Tally) -> None:
         self._gravity, self._imu, self._tally = gravity, imu, tally
         self._peak, self._at, self._near = np.zeros((3, 6))
-        self._clips = np.zeros(6, bool)
+        self._clips, self._notable = np.zeros(6, bool), _LEAST_RANGE
         self.clear()
 
     def clear(self) -> None:
@@ -36,7 +36,7 @@ class ImuCheck:
     def push(self, block: ImuBlock) -> None:
         """Take the samples that the buffer has just been given."""
         sizes = np.abs(np.concatenate([block.gyro, block.accel], 1))
-        if (sizes > np.maximum(_NEAR_LIMIT * self._peak, _LEAST_RANGE)).any():
+        if np.count_nonzero(sizes > self._notable):
             self._watch_peaks(sizes)
         imu = self._imu
         if not self._felt_gravity and abs(imu.end - self._t) > _PERIOD <= imu.end - imu.start:
@@ -49,7 +49,7 @@ class ImuCheck:
 
     def clipping_noise(self, block: ImuBlock) -> Array | None:
         """Return the densities (12,) that stand for what the clipped readings of a block lack."""
-        if not self._clips.any():
+        if not np.count_nonzero(self._clips):
             return None
         at = np.abs(np.concatenate([block.gyro, block.accel], 1)) >= _AT_LIMIT * self._peak
         # The loss has one sign for as long as it lasts, which is taken to be half a second.
@@ -70,6 +70,7 @@ class ImuCheck:
         """A sensor that clips piles its readings up at the peak, where a free one has few."""
         peak = np.maximum(self._peak, sizes.max(0))
         before, self._peak = self._peak, peak
+        self._notable = np.maximum(_NEAR_LIMIT * peak, _LEAST_RANGE)
         at = (sizes >= _AT_LIMIT * peak).sum(0)
         near = (sizes >= _NEAR_LIMIT * peak).sum(0) - at
         self._near = self._near * (before >= _NEAR_LIMIT * peak) + near

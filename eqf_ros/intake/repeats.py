@@ -6,6 +6,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.tally import Tally, Weight
+from eqf_ros.twins import twinned
 
 _LONGEST_HOLD = 0.1  # s; a reading that lasts longer is of an ideal sensor at rest
 _EVIDENCE = 4  # readings that were held briefly, less those that were not held at all
@@ -21,11 +22,10 @@ class Repeats:
 
     def without(self, rows: Array) -> Array:
         """Return the rows (n, 7) of the IMU that are new."""
-        same = (rows[:, 1:] == np.concatenate([self._first[None], rows[:-1]])[:, 1:]).all(1)
-        if not (self._held or np.count_nonzero(same)):
+        if not (self._held or _any_same(self._first, rows)):
             self._first, self._evidence = rows[-1], max(self._evidence - 1, 0)
             return rows
-        kept = np.ones(len(rows), bool)
+        same, kept = _same(self._first, rows), np.ones(len(rows), bool)
         for i, row in enumerate(rows):
             brief = 0 <= row[0] - self._first[0] <= _LONGEST_HOLD
             if same[i]:
@@ -41,3 +41,12 @@ class Repeats:
             weight=Weight.GRAVE,
         )
         return rows[kept]
+
+
+def _same(first: Array, rows: Array) -> Array:
+    return (rows[:, 1:] == np.concatenate([first[None], rows[:-1]])[:, 1:]).all(1)
+
+
+@twinned
+def _any_same(first: Array, rows: Array) -> bool:
+    return bool(_same(first, rows).any())

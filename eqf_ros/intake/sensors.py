@@ -65,11 +65,12 @@ class Sensors:
             return [self._geodesy.local(sample)] if self._is_usable(sample) else []
         if (series := series_of(sample)) is not IMU:
             rows = series.valued(series.rows(sample))
-            present = rows[:, 1:].any(1)
-            self._tally.add(
-                f"Dropped {{n}} {series.sensor} samples of zero.", int(np.sum(~present))
-            )
-            return [series.of(run) for run in self._orders[series].push(rows[present])]
+            if np.count_nonzero(rows) < rows.size:
+                rows, count = rows[rows[:, 1:].any(1)], len(rows)
+                self._tally.add(
+                    f"Dropped {{n}} {series.sensor} samples of zero.", count - len(rows)
+                )
+            return [series.of(run) for run in self._orders[series].push(rows)]
         runs = self._imu_order.push(IMU.rows(sample))
         return [block for run in runs if (block := self._imu(run)) is not None]
 
@@ -78,7 +79,7 @@ class Sensors:
         block = self._units.convert(IMU.of(rows)) if len(rows) else None
         if block is None:
             return None
-        if np.abs(block.gyro).max() > _WILDEST[0] or np.abs(block.accel).max() > _WILDEST[1]:
+        if np.vdot(block.gyro, block.gyro) + np.vdot(block.accel, block.accel) > _WILDEST[0] ** 2:
             sane = (np.abs([block.gyro, block.accel]).max(2).T <= _WILDEST).all(1)
             self._tally.add("Dropped {n} IMU samples beyond any sensor's range.", int(sum(~sane)))
             block = ImuBlock(block.t[sane], block.gyro[sane], block.accel[sane])

@@ -63,7 +63,7 @@ class Series:
         rows = np.asarray(rows).reshape(-1, 1 + len(self.columns))
         if len(self.fields) == len(self.columns):
             return self.block(*rows.T)
-        return self.block(rows[:, 0], *(rows[:, i : i + 3] for i in range(1, rows.shape[1], 3)))
+        return self.block(rows[:, 0], *[rows[:, i : i + 3] for i in range(1, rows.shape[1], 3)])
 
 
 XYZ = "{0}_x [{1}],{0}_y [{1}],{0}_z [{1}]".format
@@ -122,4 +122,6 @@ AIDING = [MAGNETOMETER, BAROMETER, RANGEFINDER]  # all but the IMU, which is the
 
 def series_of(block: object) -> Series:
     """Return the declaration of a block."""
-    return next(series for series in (IMU, *AIDING) if isinstance(block, series.block))
+    if isinstance(block, ImuBlock):
+        return IMU
+    return next(series for series in AIDING if isinstance(block, series.block))

@@ -9,6 +9,7 @@ import numpy as np
 
 from eqf_ros.arrays import Array
 from eqf_ros.tally import Tally, Weight
+from eqf_ros.twins import twinned
 
 _CONFIRMING_SAMPLES = 4
 _LATEST_STAMP_S = 1e11
@@ -30,19 +31,17 @@ class StampOrder:
 
     def push(self, rows: Array) -> list[Array]:
         """Return runs of rows in strict order. A second run means that the clock went back."""
-        if not np.abs(rows).max(initial=0.0) < _LATEST_STAMP_S:
-            usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 0]) < _LATEST_STAMP_S)
+        if len(rows) and not self._held and _is_plain(rows, self._leap, _LATEST_STAMP_S):
+            begins = math.isnan(self._newest) and len(rows) >= _CONFIRMING_SAMPLES
+            if begins or 0 < rows[0, 0] - self._newest <= self._leap:
+                self._newest = rows[-1, 0]
+                return [rows]
+        usable = np.isfinite(rows).all(axis=1) & (np.abs(rows[:, 0]) < _LATEST_STAMP_S)
+        if not usable.all():
             self._count("Dropped {n} NAME with NaN or infinite values.", np.sum(~usable))
-            rows = rows[usable]
+            return self.push(rows[usable])
         if not len(rows):
             return []
-        t = rows[:, 0]
-        steps = t[1:] - t[:-1]
-        begins = math.isnan(self._newest) and len(t) >= _CONFIRMING_SAMPLES
-        follows = 0 < t[0] - self._newest <= self._leap
-        if (begins or follows) and not self._held and ((steps > 0) & (steps <= self._leap)).all():
-            self._newest = t[-1]
-            return [rows]
         return self._mend(rows)
 
     def flush(self) -> Array | None:
@@ -109,6 +108,13 @@ class StampOrder:
 
     def _count(self, template: str, n: SupportsInt, step: float = 0.0) -> None:
         self._tally.add(template.replace("NAME", self._name), int(n), step=step)
+
+
+@twinned
+def _is_plain(rows: Array, leap: float, largest: float) -> bool:
+    """Tell whether all values are below `largest`, and the stamps rise by `leap` at most."""
+    steps = rows[1:, 0] - rows[:-1, 0]
+    return bool(np.abs(rows).max() < largest and ((steps > 0) & (steps <= leap)).all())
 
 
 def in_order(rows: Array, name: str, tally: Tally) -> Array:

@@ -70,7 +70,7 @@ def _straightened(uv: F2, K: F1, k: F1, rounds: int, bent: F1, shrink: F1) -> An
 
 def _ideal(camera: Camera, uv: Array) -> Array:
     rounds, tables = 3 if camera._tangential else 1, (camera._bent, camera._shrink)
-    uv = uv.reshape(-1, 2)
+    uv = np.asarray(uv, float).reshape(-1, 2)
     return _straightened(uv, camera.intrinsics, camera.distortion, rounds, *tables)
 
 

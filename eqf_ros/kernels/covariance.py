@@ -24,6 +24,59 @@ def _mirror(P: Array) -> None:
 
 
 @helper
+def _inverted(M: Array) -> Array:
+    """Gauss-Jordan elimination that passes over zeros."""
+    n = len(M)
+    both, pivots = np.zeros((n, 2 * n)), np.arange(n)
+    for i in range(n):
+        both[i, n + i] = 1.0
+        for j in range(n):
+            both[i, j] = M[i, j]
+    for j in range(n):
+        for i in range(j + 1, n):
+            if abs(both[pivots[i], j]) > 10 * abs(both[pivots[j], j]):
+                pivots[i], pivots[j] = pivots[j], pivots[i]
+        pivot = pivots[j]
+        if both[pivot, j] == 0:
+            raise np.linalg.LinAlgError("Singular matrix")
+        for i in range(n):
+            if both[i, j] != 0 and i != pivot:
+                factor = both[i, j] / both[pivot, j]
+                gather(both[i], -factor, both[pivot])
+                both[i, j] = 0.0
+    X = np.zeros((n, n))
+    for j in range(n):
+        gather(X[j], 1 / both[pivots[j], j], both[pivots[j], n:])
+    return X
+
+
+@helper
+def _sparse_product(A: Array, B: Array) -> Array:
+    """Return A[:, : len(B)] B, passing over the zeros of A."""
+    C = np.zeros((len(A), B.shape[1]))
+    for i in range(len(A)):
+        for k in range(len(B)):
+            if A[i, k] != 0:
+                gather(C[i], A[i, k], B[k])
+    return C
+
+
+@twin_of(covariance.chart_inverse)
+@kernel
+def chart_inverse(M: W2) -> Any:
+    return _inverted(M)
+
+
+@twin_of(covariance.charted)
+@kernel
+def charted(M: W2, before: W2, F: W2, noise: W2) -> Any:
+    moved = before.copy()
+    np.dot(F, before[: len(F)], moved[: len(F)])
+    Q = _sparse_product(M, _sparse_product(M, noise).T.copy())
+    return _sparse_product(M, moved), Q, _inverted(M)
+
+
+@helper
 def _moved(P: Array, Phi: Array, at: int, parent: int, own: Array, gain: Array) -> Array:
     """Return the core's rows and then the bank's, of the transition times P."""
     n, size = len(Phi), own.shape[1]
@@ -72,6 +125,10 @@ def _transport(P: W2, Phi: W2, Q: W2, at: int, parent: int, own: F3, gain: W2) -
 
 @twin_of(covariance.transported)
 def transported(P: Array, Phi: Array, Q: Array, moves: list[tuple[slice, Carried]]) -> Array:
+    if not moves and len(P) == len(Phi):
+        P = Phi.dot(P).dot(Phi.T) + Q
+        _symmetrise(P)
+        return P
     if len(moves) != 1 or moves[0][0].stop != len(P):
         return covariance.transported.__wrapped__(P, Phi, Q, moves)  # type: ignore[attr-defined]
     (at, move), (P, Phi, Q) = moves[0], map(np.ascontiguousarray, (P, Phi, Q))

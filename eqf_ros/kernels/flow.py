@@ -73,7 +73,8 @@ def _level(before: U2, after: U2, points: W2, scale: float, steps: int, settled:
             continue
 
         x, y, point[4] = point[2] * scale - middle, point[3] * scale - middle, 1.0
-        last_u = last_v = math.inf
+        last_u: Any = math.inf
+        last_v: Any = math.inf
         for _ in range(steps):
             if not (-_SIDE <= x < width and -_SIDE <= y < height):
                 point[4] = 0.0

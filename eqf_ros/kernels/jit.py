@@ -56,12 +56,12 @@ def helper(function: Function) -> Any:
 
 def kernel(function: Function) -> Any:
     """Declare a function that twins call."""
-    usual = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = usual or str(_CACHE)  # type: ignore[attr-defined]
+    usual = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = usual or str(_CACHE)
     try:
         _KERNELS.append(numba.njit(function, cache=True, no_cfunc_wrapper=True, **_OPTIONS))
     finally:
-        numba.config.CACHE_DIR = usual  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = usual
     return _KERNELS[-1]
 
 

@@ -123,8 +123,9 @@ def fixed(tracks: Linearised, others: Array, weighed: Array, sigma: Array, said:
     return _fixed(tracks.by_pose, others, weighed, views.first, views.anchor, *prior)
 
 
+@twin_of(constraints._of_views)
 @kernel
-def _of_views(by_pose: F4, weight: F3, others: F4, weighed: F4, rows: I1) -> Any:
+def of_views(by_pose: F4, weight: F3, others: F4, weighed: F4, rows: I1) -> Any:
     _, k, _, m = others.shape
     width = 6 * k + m
     normal, right = np.zeros((width, width)), np.empty((2, width))
@@ -149,6 +150,3 @@ def _of_views(by_pose: F4, weight: F3, others: F4, weighed: F4, rows: I1) -> Any
         for c in range(row):
             normal[row, c] = normal[c, row]
     return normal
-
-
-twin_of(constraints._of_views)(_of_views)

@@ -17,6 +17,7 @@ from eqf_ros.recordings.files import Files
 from eqf_ros.recordings.images import LARGEST_IMAGE_BYTES, file_pixels
 from eqf_ros.recordings.messages import MOST_TRACKS_PER_FRAME
 from eqf_ros.recordings.recording import CameraStream, Frame, Recording
+from eqf_ros.recordings.spill import spilled
 from eqf_ros.recordings.tables import Table, read_table, refuse_rounded_stamps
 from eqf_ros.recordings.trajectory import Trajectory, parse_trajectory
 from eqf_ros.recordings.video import SUFFIXES, video_stream
@@ -253,7 +254,7 @@ class _Reader:
                 f"{self._label(name)} has {counts.max()} features in one frame; "
                 f"the limit is {MOST_TRACKS_PER_FRAME}"
             )
-        t = stamps / 1e9
+        t, rows = stamps / 1e9, spilled(rows)
 
         def read(indices: Array) -> Iterator[Tracks]:
             for i in indices:

@@ -16,11 +16,13 @@ from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import IMU, MAGNETOMETER, Series, series_of
 from eqf_ros.intake.stamps import in_order
+from eqf_ros.recordings.spill import page_out, spilled
 from eqf_ros.recordings.trajectory import Trajectory
 from eqf_ros.samples import Block, GnssFix, Image, ImuBlock, MagBlock, RawSample, Tracks
 from eqf_ros.tally import Tally
 
 LONGEST_BLOCK_S = 0.05
+_PAGING = 10.0  # s of samples that are in memory at once
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ class Recording:
             raise EqfError(
                 " ".join([f"IMU samples are needed, and in {self.path} {found}.", *self.warnings])
             )
-        self.imu = ImuBlock(imu[:, 0].copy(), imu[:, 1:4], imu[:, 4:])
+        readings = spilled(imu[:, 1:])
+        self.imu = ImuBlock(spilled(imu[:, 0].copy()), readings[:, :3], readings[:, 3:])
         blocks, self.series = self.series, []
         for block in blocks:
             kind = series_of(block)
@@ -99,7 +102,7 @@ class Recording:
                     kind.valued(kind.rows(block)), f"{kind.sensor} samples", self._tally
                 )
             ):
-                self.series.append(dataclasses.replace(kind.of(rows), t=rows[:, 0].copy()))
+                self.series.append(dataclasses.replace(kind.of(spilled(rows)), t=rows[:, 0].copy()))
         stamped = [fix for fix in self.gnss if math.isfinite(fix.t)]
         self._tally.add("Dropped {n} GNSS fixes without a stamp.", len(self.gnss) - len(stamped))
         self.gnss = sorted(stamped, key=lambda fix: (fix.t, fix.antenna))
@@ -118,7 +121,11 @@ class Recording:
         return next((block for block in self.series if isinstance(block, kind.block)), None)
 
     def samples(
-        self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
+        self,
+        start: float = 0.0,
+        end: float = math.inf,
+        time_offset: float = 0.0,
+        longest_block: float = LONGEST_BLOCK_S,
     ) -> Iterator[Block | GnssFix | Frame | Tracks]:
         """Yield the samples between `start` and `end` seconds after the first IMU sample.
 
@@ -133,7 +140,7 @@ class Recording:
                 f"there are no IMU samples between {start:g} and {end:g} s; "
                 f"the recording lasts {t[-1] - t[0]:.1f} s"
             )
-        return self._interleave(int(first), int(stop), time_offset)
+        return self._interleave(int(first), int(stop), time_offset, longest_block)
 
     def decoded(
         self, start: float = 0.0, end: float = math.inf, time_offset: float = 0.0
@@ -144,7 +151,7 @@ class Recording:
                 yield raw
 
     def _interleave(
-        self, at: int, stop: int, time_offset: float
+        self, at: int, stop: int, time_offset: float, longest_block: float
     ) -> Iterator[Block | GnssFix | Frame | Tracks]:
         t = self.imu.t
         begin, end = t[at], t[stop - 1]
@@ -155,12 +162,16 @@ class Recording:
             key=lambda event: event[0],
         )
         given = [int(block.t.searchsorted(begin)) for block in self.series]
+        paged_t = begin
         for time, event in events:
-            until = min(int(np.searchsorted(t, time)) + 1, stop)
+            until = min(int(t.searchsorted(time)) + 1, stop)
             while at < until:
-                cut = min(int(np.searchsorted(t, t[at] + LONGEST_BLOCK_S, "right")), until)
+                cut = min(int(t.searchsorted(t[at] + longest_block, "right")), until)
                 yield ImuBlock(t[at:cut], self.imu.gyro[at:cut], self.imu.accel[at:cut])
                 at = cut
+                if t[cut - 1] > paged_t + _PAGING:
+                    paged_t = t[cut - 1]
+                    page_out()
                 for i, block in enumerate(self.series):
                     rows = slice(given[i], int(block.t.searchsorted(t[cut - 1], "right")))
                     if rows.stop > rows.start:

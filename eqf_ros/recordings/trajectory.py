@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.recordings.spill import spilled
 from eqf_ros.recordings.tables import read_table, refuse_rounded_stamps
 from eqf_ros.tally import Tally
 from eqf_ros.text import open_file
@@ -42,7 +43,11 @@ class Trajectory:
     def at(self, t: Array, values: Array | None = None) -> Array:
         """Return the positions (m, 3), or other `values` of the poses, interpolated at `t` (m,)."""
         values = self.position if values is None else values
-        return np.column_stack([np.interp(t, self.t, axis) for axis in values.T])
+        if not len(t):
+            return values[:0]
+        after = self.t.searchsorted(t)  # a long trajectory would take much memory as a whole
+        near = np.unique(np.clip([after - 1, after], 0, len(self.t) - 1))
+        return np.column_stack([np.interp(t, self.t[near], axis) for axis in values[near].T])
 
 
 def read_trajectory(path: str | Path, warnings: list[str] | None = None) -> Trajectory:
@@ -81,4 +86,5 @@ def trajectory_from_rows(rows: Array, name: str, tally: Tally) -> Trajectory | N
     if not len(rows):
         return None
     has_velocity = rows.shape[1] == 11 and np.isfinite(rows[:, 8:]).all()
-    return Trajectory(rows[:, 0], rows[:, 1:4], rows[:, 4:8], rows[:, 8:] if has_velocity else None)
+    parts = rows[:, 0].copy(), rows[:, 1:4], rows[:, 4:8], *[rows[:, 8:]] * bool(has_velocity)
+    return Trajectory(*map(spilled, parts))

@@ -78,7 +78,7 @@ class Tracker:
             correlation, uv = patches.align(full), patches.uv
             good = found & (correlation > _LOST_CORRELATION) & (apart(uv, flowed) < _LARGEST_SLIP)
             near = good & (apart(uv, guess) < _CALM_MISS * self.reduction)
-            self._is_calm = np.count_nonzero(near) > _CALM_SHARE * len(near)
+            self._is_calm = bool(np.count_nonzero(near) > _CALM_SHARE * len(near))
             if np.count_nonzero(good) > _CALM_SHARE * len(good):
                 break
         good &= self._is_allowed(uv)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from controller import Controller
 
-from eqf_ros import EqfError, Estimator, ImuBlock, State, Tracks
+from eqf_ros import EqfError, Estimator, ImuBlock, Sensors, State, Tracks
 from eqf_ros.evaluation.errors import resampled
 from eqf_ros.evaluation.trial import flight_settings
 from eqf_ros.filters import gauge
@@ -33,6 +33,39 @@ def test_odometry_goes_on_through_a_restart_at_speed(moment):
     assert heard.estimator.resets == 1 and heard.odometry[-1].jumps == 0
     assert np.diff(heard.t).max() < 0.06 and heard.t[-1] > 13.9
     assert heard.distance.max() < 0.3 and heard.steps.max() < 0.04
+
+
+def test_odometry_can_go_on_within_the_work_of_a_start_and_changes_nothing():
+    def flown(foreseeing):
+        estimator, sensors = Estimator(settings := flight_settings(FLIGHT)), Sensors(settings)
+        imu = (recording := FLIGHT.recording()).imu
+        seen, estimates, at = [], [], 0
+
+        def meanwhile():
+            coming = ImuBlock(*(part[at : at + 8] for part in vars(imu).values()))
+            late = ImuBlock(coming.t + 5, coming.gyro, coming.accel)  # beyond a gap
+            with estimator.foresee([coming, late]) as t:
+                seen.append((t - coming.t[-1], estimator.odometry()))
+
+        if foreseeing:
+            estimator.during_starts(meanwhile)
+        for raw in recording.samples(end=9):
+            if isinstance(raw, ImuBlock):
+                before, at = at, at + len(raw.t)
+                if before < 1000 <= at or before < 1020 <= at:  # the second forgets the old state
+                    estimator.reset()
+            for sample in [raw] if isinstance(raw, Tracks) else sensors.push(raw):
+                estimates += estimator.push(sample)
+        return estimates, seen, recording.truth
+
+    (plain, _, _), (estimates, seen, truth) = flown(False), flown(True)
+    assert np.array_equal([e.position for e in plain], [e.position for e in estimates])
+    assert len(seen) > 50 and all(ahead == 0 for ahead, _ in seen) and estimates[-1].t > 8.9
+    first = true_pose(truth, estimates[0].t)[:3, 3]
+    assert sum(odometry is not None for _, odometry in seen) > 50
+    for odometry in filter(None, (odometry for _, odometry in seen[::10])):
+        flown_way = np.linalg.norm(true_pose(truth, odometry.t)[:3, 3] - first)
+        assert np.linalg.norm(odometry.position) == pytest.approx(flown_way, abs=0.3)
 
 
 def test_a_restart_at_a_steady_speed_needs_no_acceleration():

@@ -41,6 +41,16 @@ def stereo_of(settings):
     return Stereo(EqF(SemiDirectBias(state, np.ones(12), 9.81), np.eye(15)), settings)
 
 
+def test_a_first_frame_without_its_partner_does_not_delay_the_start():
+    def unpaired(sample):
+        return (
+            replace(sample, uv2=None) if isinstance(sample, Tracks) and sample.t < 0.15 else sample
+        )
+
+    flight = replace(FLIGHT, path=CRUISE, seconds=3)
+    assert fly(flight, flight_settings(flight), [unpaired]).estimates[0].t < 1.3
+
+
 def test_a_pair_gives_the_inverse_distance_and_its_derivatives():
     stereo, points = (
         stereo_of(flight_settings(FLIGHT)),

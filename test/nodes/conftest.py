@@ -27,6 +27,11 @@ class Rig:
             command = [sys.executable, "-m", f"eqf_ros.nodes.{name}", "--ros-args", *arguments]
             self.processes[name] = subprocess.Popen(command, stdout=log, stderr=log)
 
+    @property
+    def nodes(self):
+        together = ("frontend_node", "sensors_node", "estimator_node")
+        return {*together} if "eqf_node" in self.processes else {*self.processes}
+
     def log(self, name):
         return (self.folder / name).read_text()
 
@@ -63,7 +68,7 @@ class Rig:
         return {v.key: v.value for status in self.statuses(name)[-1:] for v in status.values}
 
     def ready(self):
-        self.until(lambda: all(self.statuses(name) for name in self.processes))
+        self.until(lambda: all(self.statuses(name) for name in self.nodes))
 
     def call(self, name, kind, request=None):
         from rclpy.executors import SingleThreadedExecutor
@@ -93,7 +98,7 @@ class Rig:
         if not hasattr(self, "player"):
             self.player = Player(self.node, recording, settings)
         self.until(self.player.is_heard)
-        for name in self.processes:  # a node discovers its publishers in its own time
+        for name in self.nodes:  # a node discovers its publishers in its own time
             self.until(lambda name=name: "/imu" not in self.values(name)["without_publisher"])
         actions, first = dict(at or {}), self.player.imu_samples
         frames = [-np.inf]
@@ -130,7 +135,7 @@ class Rig:
         self.poll()
         reports = len(self.statuses("estimator_node"))
         # A message may be lost while a node is being discovered, so this wait is no assertion.
-        self.wait(lambda: all(map(done, self.processes.keys() - self._away)), 3)
+        self.wait(lambda: all(map(done, self.nodes - self._away)), 3)
 
     def pause(self, names, number):
         """Send SIGSTOP or SIGKILL, and play on without those nodes."""

@@ -48,7 +48,9 @@ def test_mavlink_node_passes_sensors_in_and_odometry_out(rig, autopilot):
     sent = until(offered)[0]
     assert (sent.x, sent.y, sent.z, sent.quality) == (1, 0, -2, 70)
     until(lambda: "VISO_TYPE is 0" in rig.log("mavlink_node"))
-    rig.until(lambda: "No autopilot is heard" in rig.statuses("mavlink_node")[-1].message)
+    rig.until(
+        lambda: any("No autopilot is heard" in s.message for s in rig.statuses("mavlink_node")[-1:])
+    )
     assert rig.stop() == [0]
 
 

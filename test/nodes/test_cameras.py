@@ -7,15 +7,19 @@ import pytest
 
 pytest.importorskip("rclpy")
 
+from nav_msgs.msg import Odometry
 from nodes_in_flight import LIVELY, started, trajectory
 from sensor_msgs.msg import CameraInfo, Imu, PointCloud2
+from std_srvs.srv import Trigger
 
 from eqf_ros import Image
 from eqf_ros.evaluation.errors import score
+from eqf_ros.evaluation.trial import flight_settings
 from eqf_ros.nodes.player import SamplePublishers
 from eqf_ros.nodes.wire import fill, rows_of
 from eqf_ros.recordings import outgoing
 from eqf_ros.recordings.messages import stamp_of, tracks_of
+from eqf_ros.settings.load import save_settings
 from eqf_ros.simulation.flight import EPOCH, FORWARD_CAMERA, Flight, beside
 
 pytestmark = pytest.mark.xdist_group("ros")
@@ -31,6 +35,19 @@ def test_a_pair_starts_in_motion_at_once(rig):
     track = trajectory(rig.heard["eqf/odometry"])
     assert track.t[0] < EPOCH + 1.7 and score(recording.truth, track)["se3_m"] < 0.05
     assert np.isfinite(tracks_of(rig.heard["eqf/tracks"][-1]).uv2).mean() > 0.7
+
+
+def test_one_process_does_the_same_and_its_topics_can_still_be_heard(rig):
+    save_settings(settings := flight_settings(FLIGHT, None, ["pi"]), rig.folder / "settings.yaml")
+    rig.start("eqf_node", config=rig.folder / "settings.yaml")
+    for topic, kind in (("odometry", Odometry), ("imu", PointCloud2), ("tracks", PointCloud2)):
+        rig.listen(f"eqf/{topic}", kind)
+    rig.ready()
+    rig.play(recording := FLIGHT.recording(), settings)
+    track = trajectory(rig.heard["eqf/odometry"])
+    assert track.t[0] < EPOCH + 1.7 and score(recording.truth, track)["se3_m"] < 0.05
+    assert len(rig.heard["eqf/tracks"]) > 60 and rig.node.count_subscribers("eqf/tracks") == 1
+    assert rig.call("eqf/reset", Trigger).success and rig.stop() == [0]
 
 
 def test_a_rectified_pair_is_calibrated_by_its_camera_info_and_either_may_fail(rig):

@@ -79,6 +79,7 @@ def test_live_topics_are_remapped(rig, launch, name):
             "odometry:=fc/odometry/out",
             "filter:=vio",
             "set:=msceqf.clones=7",
+            "one_process:=true",
         ]
     process = launch(name, f"calib:={rig.folder}/kalibr.yaml", *arguments)
     rig.until(lambda: rig.statuses("estimator_node"))

@@ -7,9 +7,8 @@ agree with each other perfectly on a standstill, so no test among the tracks can
 from __future__ import annotations
 
 import numpy as np
-from numpy import count_nonzero as count
 
-from eqf_ros.arrays import Array, apart, length, median
+from eqf_ros.arrays import Array, apart, count, length, median
 from eqf_ros.filters.camera.rig import camera_pose
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.lie import so3

@@ -17,6 +17,7 @@ from eqf_ros.aids.host import GUIDE_PATIENCE, Host
 from eqf_ros.aids.status import AXES, Axes, Calibrated, Health, Innovation, State
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.gnss import Delay, LeverArm, position_output, velocity_output
 from eqf_ros.filters.inertial import POSITION, InertialState
@@ -141,7 +142,7 @@ class GnssAid(Aid):
             self._lasting[fix.antenna] = LastingError(self.eqf, self._settings.error_time)
         share, count = self.feed.scatter[fix.antenna].lasting, self.feed.averaged[fix.antenna]
         position = count * fix.covariance.diagonal()
-        position[:2] = position[:2].mean()  # as for `_rounded`
+        position[:2] = (position[0] + position[1]) / 2  # as for `_rounded`
         if any(aid.offers == {"height"} and aid.in_use for aid in self.host.aids):
             position[2] = max(position[2], min(_MODEST**2 * position[2], _CODE_HEIGHT**2))
         velocity = count * fix.velocity_sigma**2
@@ -202,11 +203,11 @@ class GnssAid(Aid):
         if not np.isnan(velocity).all():
             noise = np.diag(fix.velocity_sigma**2)
             outputs.append(velocity_output(navigation, velocity, noise, gyro, arm, star))
-        for part, measured in enumerate((position, velocity)[: len(outputs)]):
+        for i, measured in enumerate((position, velocity)[: len(outputs)]):
             if (lasting := self._lasting.get(fix.antenna)) is not None:
-                outputs[part] = lasting.extended(outputs[part], part, measured)
+                outputs[i] = lasting.extended(outputs[i], i, measured)
             if circle:
-                outputs[part] = circle.extended(outputs[part], measured)
+                outputs[i] = circle.extended(outputs[i], measured)
         if self._delay is None or circle:
             return outputs
         # Motion that is mere jitter of the estimate would seem to tell the delay.
@@ -222,7 +223,7 @@ class GnssAid(Aid):
         """
         assert output.noise is not None
         C, columns, squared = output.C, output.columns, float(output.residual @ output.residual)
-        own = float((C @ self.eqf.covariance[columns][:, columns] * C).sum())
+        own = float((C @ part(self.eqf.covariance, columns) * C).sum())
         share = own / max(own + output.noise.trace(), squared)
         return share if share**2 * squared > _NEGLIGIBLE**2 else 0.0
 

@@ -7,6 +7,7 @@ stated noise as well: a receiver that smooths lags in a manoeuvre, which no slow
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 
@@ -20,28 +21,32 @@ from eqf_ros.samples import LocalFix
 _MEMORY = 600  # fixes
 _FREEDOM = 1.3  # degrees of freedom that each new fix adds; its differences overlap the last's
 _VELOCITY_SHARE, _VELOCITY_TIME = 0.03, 5.0  # of the velocity's variance that lasts, and for s
+_MINUS = -np.eye(3)
 
 
 class Scatter:
     """Finds which share of one antenna's stated variance is `lasting`."""
 
     def __init__(self) -> None:
-        self._recent: deque[LocalFix] = deque(maxlen=4)
+        self._recent: deque[tuple[float, list[float]]] = deque(maxlen=4)
         self._white = self._count = 0.0
         self.lasting = 1.0
 
     def push(self, fix: LocalFix) -> None:
         """Take the next fix."""
-        self._recent.append(fix)
-        t = np.array([each.t - fix.t for each in self._recent])
-        if len(t) < 4 or not 0 < np.diff(t).max() < 2.5 * np.diff(t).min():
+        self._recent.append((fix.t, [*fix.position.tolist(), *fix.covariance.diagonal().tolist()]))
+        t = [then - fix.t for then, _ in self._recent]
+        steps = [later - earlier for earlier, later in itertools.pairwise(t)]
+        if len(t) < 4 or not 0 < max(steps) < 2.5 * min(steps):
             return
-        third = 1 / (t[:, None] - t + np.eye(4)).prod(1)  # difference: no parabola shows in it
-        positions = np.array([each.position for each in self._recent])
-        stated = np.array([each.covariance.diagonal() for each in self._recent])
-        squares = np.minimum((third @ positions) ** 2 / (third**2 @ stated), 9.0)
+        # The third difference, in which no parabola shows.
+        third = [1 / ((t[i] - t[i - 1]) * (t[i] - t[i - 2]) * (t[i] - t[i - 3])) for i in range(4)]
+        weights = np.array([third, [weight**2 for weight in third]])
+        sums, stated = weights.dot([values for _, values in self._recent]).tolist()
+        squares = [min(x * x / (v + 1e-300), 9.0) for x, v in zip(sums, stated[3:], strict=False)]
+        squares = [square for square in squares if not math.isnan(square)] or [1.0]
         self._count = min(self._count + 1, _MEMORY)
-        self._white += (float(np.nanmean(squares)) - self._white) / self._count
+        self._white += (sum(squares) / len(squares) - self._white) / self._count
         doubt = math.sqrt(2 / (_FREEDOM * self._count))
         self.lasting = max(1 - self._white * (1 + 2 * doubt), 0.0)
 
@@ -70,7 +75,7 @@ class LastingError(WorldVectors):
 
     def extended(self, output: Output, part: int, measured: Array) -> Output:
         """Return the output of a position (0) or a velocity (1) with its lasting error."""
-        rows, own = ~np.isnan(measured), slice(3 * part, 3 * part + 3)
-        C = np.hstack([output.C, -np.eye(3)[rows]])
+        rows = slice(None) if len(output.C) == 3 else ~np.isnan(measured)
+        C, own = np.concatenate([output.C, _MINUS[rows]], 1), slice(3 * part, 3 * part + 3)
         columns = np.concatenate([output.columns, self.columns[own]])
         return Output(output.residual + self.values[own][rows], C, columns, output.noise)

@@ -60,6 +60,8 @@ class InMotion(Start):
         frames.append(tracks)
         while tracks.t - frames[0].t > _WINDOW or (len(frames) > 1 and not len(frames[0].ids)):
             frames.popleft()
+        while tracks.uv2 is not None and frames[0].uv2 is None:  # the second camera came later
+            frames.popleft()
         span = tracks.t - frames[0].t
         paired = frames[0].uv2 is not None and has_stereo(self.settings)
         if span < (_PAIRED_TRY if paired else _FIRST_TRY) or tracks.t < self._next_try:

@@ -19,6 +19,7 @@ from eqf_ros.evaluation.errors import best_alignment, differences, resampled
 from eqf_ros.evaluation.report.traces import COLOURS, GREY, Chart, band, line, numbers, over_time
 from eqf_ros.lie import se3
 from eqf_ros.recordings.recording import Recording
+from eqf_ros.recordings.spill import page_out
 from eqf_ros.recordings.states import DATUM, FIXED, POSE, TIME, columns
 from eqf_ros.recordings.trajectory import Trajectory
 
@@ -193,6 +194,7 @@ class Charts:
             rms = np.array([np.diff(readings[each], 2, axis=0).std(0) for each in rows]) / 6**0.5
             traces = [line(axis, rms[:, i], COLOURS[i], t) for i, axis in enumerate("xyz")]
             charts.append(over_time(traces, label, self._span, rangemode="tozero"))
+        page_out()
         steps = 1e3 * np.array([np.percentile(np.diff(imu.t[each]), [100, 50, 0]) for each in rows])
         names = ("longest", "median", "shortest")
         traces = [line(name, steps[:, i], COLOURS[i], t) for i, name in enumerate(names)]

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy import count_nonzero as count
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, count
 from eqf_ros.filters.camera.ground import on_ground
 from eqf_ros.filters.camera.landmark_gate import gated
 from eqf_ros.filters.camera.landmarks import FREE, SEED_DOUBT, Landmarks

@@ -72,6 +72,7 @@ class Msceqf:
         self.distance = distance or SCENERY
         self._t = self._fed_t = np.nan  # s, of the last frame, and of the last promotion
         self._frames, self._postponed = 0, False
+        self._tells_rest = tuning.zero_velocity  # else a rest would pass for a slow take-off
         self._drift = 0.0
         self._used: UsedTracks | None = None
 
@@ -180,7 +181,7 @@ class Msceqf:
         noisy = self._eqf.navigation.densities[3] > _NOISY
         adrift = settled and noisy and not (at_rest or baseline or held)
         wanted = min(len(self.landmarks.ids), held + int(table.seen[:, -1].sum())) // 2 - held
-        patience = _STARVED if held or baseline else _BARE
+        patience = _STARVED if held or baseline or not self._tells_rest else _BARE
         if wanted <= 0 or not (adrift or self._t - self._fed_t >= patience):
             return
         if len(rows := np.flatnonzero(table.seen[:, -1])[:wanted]):  # the oldest tracks
