@@ -191,7 +191,8 @@ class Estimator:
         """Return the run, if the samples let it start or take a step."""
         if self._run is not None:
             return self._run if self._run.step() else None
-        if beginning := self._starter.attempt():
+        # After a reset, only the IMU's next sample shows whether its old ones are on this clock.
+        if not self._any_time and (beginning := self._starter.attempt()):
             self._context.carry = None
             self._run = Run(self._recipe, beginning, self._starter, self.output)
         return self._run

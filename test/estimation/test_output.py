@@ -75,6 +75,23 @@ def test_a_restart_at_a_steady_speed_needs_no_acceleration():
     assert np.diff(heard.t).max() < 0.06 and heard.t[-1] > 10.9 and heard.distance.max() < 0.5
 
 
+def test_after_a_reset_a_frame_of_a_new_loop_is_not_put_on_the_old_samples():
+    recording = (flight := replace(FLIGHT, seconds=4.5)).recording()
+    estimator, sensors = Estimator(settings := flight_settings(flight)), Sensors(settings)
+
+    def played():
+        estimates = []
+        for raw in recording.samples():
+            for sample in [raw] if isinstance(raw, Tracks) else sensors.push(raw):
+                estimates += estimator.push(sample)
+        return np.array([estimate.position for estimate in estimates])
+
+    first = played()
+    estimator.reset()
+    second = played()
+    assert np.linalg.norm(first[-1]) > 1 and second[0] == pytest.approx(first[-1], abs=0.2)
+
+
 def test_a_second_reset_starts_without_the_old_state():
     def waited(*moments):
         heard = Controller(FLIGHT, reset_at=moments)

@@ -6,14 +6,12 @@ import numpy as np
 
 from eqf_ros.aids.aid import Sighting
 from eqf_ros.aids.camera.feed import Frames
-from eqf_ros.arrays import Array, apart, median
+from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.reckoning import Reckoning
 from eqf_ros.lie import se3, so3
-from eqf_ros.samples import Tracks
 
 _SOON = 0.3  # s
-_LEAP = 40.0  # px
 _TURN_DRIFT, _WAY_DRIFT = 0.02, 0.15  # shares of the turn and of the way
 _LEAST = 0.01, 0.03  # rad and m
 
@@ -37,10 +35,10 @@ class CameraWitness:
         for tracks, pose in self._known:
             reckoning.see(tracks, pose)
         reckoning.know(self._msceqf.landmarks.ids, self._points)
-        turn, way, last = 0.0, 0.0, self._known[-1][0]
+        turn = way = 0.0
         for tracks in frames:  # in the order of arrival, for the clock may have stepped
             before = reckoning.T_world_cam
-            if _begins_again(last, last := tracks) or not reckoning.see(tracks):
+            if not reckoning.see(tracks):
                 break
             step = se3.inverse(before) @ reckoning.T_world_cam
             turn += float(np.linalg.norm(so3.log(step[:3, :3])))
@@ -52,9 +50,3 @@ class CameraWitness:
                 share = max(_WAY_DRIFT, self._msceqf.scale.variance**0.5)
                 return Sighting(then, T, yaw_sigma, _LEAST[1] + share * way)
         return None
-
-
-def _begins_again(last: Tracks, tracks: Tracks) -> bool:
-    """A recording of tracks that is played in a loop has the same ids again, in other places."""
-    pixels = last.matched(tracks)
-    return tracks.t < last.t and not (pixels.size and median(apart(*pixels)) < _LEAP)
