@@ -1,25 +1,29 @@
-"""Whether memory and time stay level, and what too many images do to the nodes.
+"""Whether memory and time stay level, and what many or large images do to the nodes.
 
-python benchmarks/endurance.py offline | nodes | overload
+python benchmarks/endurance.py offline | nodes | overload | large
 """
 
 import argparse
+import functools
 import math
 import re
 import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from reference import eqf, rendered, row
 
+import cv2
 import numpy as np
 
 from eqf_ros import prepare, run
 from eqf_ros.evaluation.trial import flight_settings
+from eqf_ros.recordings.recording import Frame
 from eqf_ros.recordings.results import read_states
-from eqf_ros.simulation.flight import EPOCH, Flight
+from eqf_ros.simulation.flight import EPOCH, FORWARD_CAMERA, Flight
 
 
 def memory_mb(pid, kind="VmRSS"):
@@ -66,6 +70,30 @@ def nodes(out):
     print({key: summary[key] for key in ("resets", "imu_samples_lost", "errors")})
 
 
+def large(out):
+    """Colour images of 1280x720 at 30 Hz, through the nodes and through the one process."""
+    from eqf_ros.nodes.through_ros import ThroughRos
+
+    lens = replace(FORWARD_CAMERA, resolution=(1280, 720), intrinsics=(760.0, 760.0, 640.0, 360.0))
+    flight = Flight(seconds=12, epoch=EPOCH, images=True, camera=lens, camera_rate=30)
+    recording, settings = flight.recording(), flight_settings(flight, configs=["pi"])
+    images = [frame.decode() for frame in recording.camera.read(np.arange(len(recording.camera.t)))]
+    frames = [
+        Frame(i.t, functools.partial(cv2.cvtColor, i.pixels, cv2.COLOR_GRAY2BGR)) for i in images
+    ]
+    recording.camera = replace(recording.camera, read=lambda rows: (frames[i] for i in rows))
+    for together in (False, True):
+        source = ThroughRos(recording, settings, 0.0, math.inf, together=together)
+        summary = run(recording, settings, out, source=source)
+        keys = "frames", "frames_lost", "node_cpu_percent", "odometry_gap_ms"
+        row(
+            len(frames),
+            "sent",
+            *(f"{key} {summary[key]}" for key in keys),
+            summary["errors"]["se3_m"],
+        )
+
+
 def overload(out):
     """Rendered V1_02 at four times its pace, with so many features that tracking falls behind."""
     from eqf_ros.nodes.through_ros import ThroughRos
@@ -82,7 +110,7 @@ def overload(out):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (offline, nodes, overload)}
+    parts = {part.__name__: part for part in (offline, nodes, overload, large)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as folder:

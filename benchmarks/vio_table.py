@@ -5,11 +5,13 @@ python benchmarks/vio_table.py [--seed N] [--only accuracy|speed]
 
 import argparse
 import json
+import os
 import statistics
 import tempfile
 from pathlib import Path
+from unittest import mock
 
-from reference import SHARED, eqf, rendered, row, scored, tool
+from reference import SHARED, eqf, rendered, row, scored
 
 PRESETS = ("default", "thesis", "pi")
 # se3_m of the C++ MSCEqF, and the better of OpenVINS with and without landmarks, on seed 0.
@@ -20,6 +22,8 @@ PEERS = {
     "euroc_MH_05_difficult": (0.360, 0.321),
     "tumvi_room5": ("aborts", 0.110),
 }
+FIGURES = "floor_ms", "floors", "p99_over_mean", "peak_memory_mb"
+STAGES = "tracking", "estimator"
 REAL = {"euroc_MH_01_real": (0, "aborts", 0.0056), "euroc_MH_01_tracks": (22, "not run", "not run")}
 
 
@@ -56,15 +60,15 @@ def accuracy(seed):
 
 def speed(seed):
     """Each figure is the median of three interleaved rounds, each with its own floor."""
-    folder, rounds = rendered("euroc_V1_02_medium", seed), {preset: [] for preset in PRESETS}
+    folder = rendered("euroc_V1_02_medium", seed)
+    rounds = {preset: [] for preset in (*PRESETS, "default without Numba")}
     for _ in range(3):
-        for preset in PRESETS:
-            ms, floor = run(folder, preset)["cpu_ms_per_frame"], float(tool("klt_floor", folder))
-            bench = json.loads(eqf("bench", folder, "--config", preset))
-            rounds[preset].append(
-                [floor, ms, ms / floor, bench["p99_over_mean"], bench["peak_memory_mb"]]
-            )
-    row("preset", "floor ms", "ms per frame", "floors", "p99 / mean", "peak MB")
+        for preset in rounds:
+            with mock.patch.dict(os.environ, {"EQF_NO_NUMBA": "1"} if "without" in preset else {}):
+                bench = json.loads(eqf("bench", folder, "--config", preset.split()[0]))
+            stages = (bench["stage_ms"][name] / bench["floor_ms"] for name in STAGES)
+            rounds[preset].append([*(bench[key] for key in FIGURES), *stages])
+    row("preset", *FIGURES, *STAGES)
     for preset, figures in rounds.items():
         row(preset, *map(statistics.median, zip(*figures, strict=True)))
 

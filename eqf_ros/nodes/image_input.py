@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import deque
 from typing import Any
 
 from rclpy.node import Node
@@ -14,7 +15,7 @@ from eqf_ros.samples import SAME_MOMENT
 
 try:
     import message_filters
-except ImportError:  # ROS from PyPI has none; the newest two are then compared by their stamps
+except ImportError:  # ROS from PyPI has none; the newest are then compared by their stamps
     message_filters = None
 
 Pair = tuple[Any, Any]  # either may be None
@@ -27,7 +28,11 @@ class ImageInput:
 
     def __init__(self, node: Node) -> None:
         kinds = msg.Image, msg.CompressedImage
-        self.cameras = [AdaptingInbox(node, topic, kinds, 1) for topic in ("image", "image2")]
+        self.cameras = [
+            AdaptingInbox(node, "image", kinds, 1),
+            AdaptingInbox(node, "image2", kinds, 2),
+        ]
+        self._partners: deque[Any] = deque(maxlen=2)  # the second camera may be a frame ahead
         self.pairs = 0
         self._waiting: list[Any] = [None, None]
         self._heard, self._found = 0.0, list[Pair]()  # when the first camera last was
@@ -52,16 +57,14 @@ class ImageInput:
             for message in inbox.take():
                 self._waiting[i], self._heard = message, self._heard if i else now
                 self._alone[i], self._alone[1 - i] = self._alone[i] + 1, 0
+                if i:
+                    self._partners.append(message)
                 if both and self._sources:
                     self._sources[i].signalMessage(message)
         first, second = self._waiting
-        if (
-            first
-            and second
-            and not self._sources
-            and abs(stamp_of(first) - stamp_of(second)) <= SAME_MOMENT
-        ):
-            self._found.append((first, second))
+        if first and not self._sources:
+            alike = (m for m in self._partners if abs(stamp_of(first) - stamp_of(m)) <= SAME_MOMENT)
+            self._found += [(first, partner) for partner in alike]
         if self._found:
             pair, self._found, self.pairs = self._found[-1], [], self.pairs + 1
             self._waiting = [

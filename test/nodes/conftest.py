@@ -88,7 +88,7 @@ class Rig:
         finally:
             executor.remove_node(self.node)
 
-    def play(self, recording, settings, end=float("inf"), at=None, rate=4.0):
+    def play(self, recording, settings, end=float("inf"), at=None):
         """Play as fast as the nodes follow, so that a busy machine only takes longer.
 
         `at` maps seconds of the recording to what is to be done then.
@@ -102,7 +102,7 @@ class Rig:
             self.until(lambda name=name: "/imu" not in self.values(name)["without_publisher"])
         actions, first = dict(at or {}), self.player.imu_samples
         frames = [-np.inf]
-        for frame_t in self.player.steps(0.0, end, rate):
+        for frame_t in self.player.steps(0.0, end, rate=4.0):
             if frame_t is not None or not recording.camera:  # a frame is about to be published
                 seconds = (self.player.imu_samples - first) / 200
                 self._catch_up(recording.imu.t[0] + seconds, frames[-1])

@@ -43,7 +43,7 @@ def test_one_process_does_the_same_and_its_topics_can_still_be_heard(rig):
     for topic, kind in (("odometry", Odometry), ("imu", PointCloud2), ("tracks", PointCloud2)):
         rig.listen(f"eqf/{topic}", kind)
     rig.ready()
-    rig.play(recording := FLIGHT.recording(), settings, rate=1.0)  # it takes 50 frames a second
+    rig.play(recording := FLIGHT.recording(), settings)
     track = trajectory(rig.heard["eqf/odometry"])
     assert track.t[0] < EPOCH + 1.7 and score(recording.truth, track)["se3_m"] < 0.05
     assert len(rig.heard["eqf/tracks"]) > 60 and rig.node.count_subscribers("eqf/tracks") == 1
