@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numba
-from numba.core import event
+from numba.core import errors, event
 
 from eqf_ros.arrays import Array
 
@@ -98,7 +98,7 @@ def compiled(may_compile: bool) -> dict[Function, Function]:
                     del given["return"]
                     each.compile(tuple(map(_type, given.values())))
                     each.disable_compile()
-    except _NotCached:
+    except (_NotCached, errors.NumbaError):  # the latter from a Numba that is too old
         return {}
     return _TWINS
 

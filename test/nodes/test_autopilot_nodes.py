@@ -110,7 +110,10 @@ def test_px4_gets_ned_from_its_own_sensors(rig):
                 sample.t, sample.gyro.astype("f4"), sample.accel.astype("f4"), strict=True
             ):
                 send("sensor_combined", t, gyro_rad=gyro * frd, accelerometer_m_s2=accel * frd)
-            rig.until(lambda t=t: any(stamp_of(m) > t - 0.01 for m in rig.heard["eqf/imu"][-1:]))
+            if t > EPOCH + 0.1:  # the first few are held until their unit is known
+                rig.until(
+                    lambda t=t: any(stamp_of(m) > t - 0.01 for m in rig.heard["eqf/imu"][-1:])
+                )
         else:
             for t, field in zip(sample.t, 1e4 * sample.field.astype("f4"), strict=True):
                 send(
