@@ -1,6 +1,6 @@
 """Whether memory and time stay level, and what many or large images do to the nodes.
 
-python benchmarks/endurance.py offline | nodes | overload | large
+python benchmarks/endurance.py offline | nodes | overload | large | restarts
 """
 
 import argparse
@@ -94,6 +94,32 @@ def large(out):
         )
 
 
+def restarts(out):
+    """The odometry's longest gap, with resets in pairs: the second forces a whole start."""
+    from std_srvs.srv import Trigger
+
+    from eqf_ros.nodes.through_ros import ThroughRos
+
+    recording, settings = prepare(rendered("euroc_V1_02_medium"), ["pi"])
+    for together in (False, True):
+        source, moments = ThroughRos(recording, settings, 0.0, 26.0, together=together), [8, 14, 20]
+
+        def resetting(source=source, moments=moments, rows=source.rows):
+            client = None
+            for state in rows():
+                client = client or source.node.create_client(Trigger, "eqf/reset")
+                if moments and state["t [s]"] - recording.imu.t[0] > moments[0]:
+                    del moments[0]
+                    for _ in range(2):
+                        client.call_async(Trigger.Request())
+                yield state
+
+        source.rows = resetting
+        summary = run(recording, settings, out, 0.0, 26.0, source)
+        keys = "resets", "seconds", "odometry_gap_ms", "frames_lost"
+        row(*(f"{key} {summary[key]}" for key in keys), summary["errors"]["se3_m"])
+
+
 def overload(out):
     """Rendered V1_02 at four times its pace, with so many features that tracking falls behind."""
     from eqf_ros.nodes.through_ros import ThroughRos
@@ -110,7 +136,7 @@ def overload(out):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (offline, nodes, overload, large)}
+    parts = {part.__name__: part for part in (offline, nodes, overload, large, restarts)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as folder:

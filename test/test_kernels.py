@@ -17,6 +17,7 @@ from eqf_ros.evaluation.trial import flight_settings
 from eqf_ros.lie import se3, so3
 from eqf_ros.simulation import paths
 from eqf_ros.simulation.flight import FORWARD_CAMERA, Flight, beside
+from eqf_ros.vision.patches import Patches
 
 pytestmark = pytest.mark.skipif(not twins.is_possible(), reason=f"{twins.SWITCH} is set")
 
@@ -137,14 +138,21 @@ def test_they_agree_with_two_cameras_and_the_other_sensors(compared, name):
 
 
 def test_a_patch_that_is_nowhere_reads_no_foreign_memory():
-    from eqf_ros.vision.patches import Patches
-
     assert twins.build()
     image, patches = np.random.default_rng(0).integers(0, 255, (40, 50), np.uint8), Patches(3)
     patches._count = 3
     patches._probes[:], patches._warps[:] = 0.0, np.eye(2, 3)
     patches.uv[:] = [[np.nan, 5], [1e30, -1e30], [-np.inf, np.inf]]
     assert patches.align(image).tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize("slope", [0.0, 1.0, 0.37])
+def test_a_patch_on_a_bare_edge_or_a_blank_is_refused_without_an_error(slope):
+    assert twins.build()
+    y, x = np.mgrid[:60, :60]
+    uv = np.random.default_rng(0).uniform(20, 40, (200, 2))
+    for image in (np.clip(5 * (x + slope * y) - 80, 0, 255), 0 * x):
+        assert not Patches(200).add(image.astype(np.uint8), uv).any()
 
 
 def test_nothing_is_compiled_unless_that_is_asked_for(tmp_path):

@@ -50,6 +50,7 @@ def part(P: Array, columns: Array) -> Array:
 
 def add_product(P: Array, A: Array, B: Array) -> None:
     """Do P += Aᵀ B, for a contiguous P (n, n), and A and B (m, n)."""
+    assert P.flags.c_contiguous  # or BLAS would change a copy
     blas.dgemm(1.0, B.T, A.T, 1.0, P.T, trans_b=True, overwrite_c=True)
 
 

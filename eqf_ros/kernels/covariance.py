@@ -143,6 +143,7 @@ def _symmetrise(P: W2) -> None:
 
 @twin_of(covariance.add_square)
 def add_square(P: Array, sign: float, G: Array) -> None:
+    assert P.flags.c_contiguous
     blas.dsyrk(sign, G.T, 1.0, P.T, overwrite_c=True)
     _symmetrise(P)
 

@@ -115,7 +115,10 @@ def _solved(image: U2, warps: S3, wide_grid: S2, grid: S2, damping: F2) -> Any:
             _centre(slopes[a])
             gather(slopes[a], -_inner(slopes[a], patch), patch)
             for b in range(a + 1):
-                H[a, b] = _inner(slopes[a], slopes[b])
+                total = 0.0  # in float32, round-off could leave an edge's H indefinite
+                for j in range(size):
+                    total += np.float64(slopes[a, j]) * np.float64(slopes[b, j])
+                H[a, b] = total
         texture[0, i], texture[1, i], texture[2, i] = H[2, 2], H[5, 5], H[5, 2]
         texture[3, i], mean = contrast, (H[2, 2] + H[5, 5] + 1e-3) / 2
         for a in range(6):

@@ -67,7 +67,7 @@ class ThroughRos:
             names.insert(0, "frontend_node")
         with contextlib.ExitStack() as stack:
             self.nodes.start(stack, names, self._settings, self._together)
-            self._node = node = stack.enter_context(
+            self.node = node = stack.enter_context(
                 plain_node("eqf_run", namespace=self.nodes.namespace)
             )
             player, inboxes = Player(node, self._recording, self._settings), _inboxes(node)
@@ -146,7 +146,7 @@ class ThroughRos:
             self._gap = max(self._gap, time.perf_counter() - (self._odometry_span[1] or math.inf))
             self._odometry_span[1], self._odometries = time.perf_counter(), self._odometries + 1
             self._odometry_span[0] = self._odometry_span[0] or self._odometry_span[1]
-        self.nodes.listen(self._node)
+        self.nodes.listen(self.node)
         reason = self._values.get("estimator_node", {}).get("reason", "")
         if not self.history or reason != self.history[-1][1]:
             self.history.append((self._t, reason))
