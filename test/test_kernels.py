@@ -39,6 +39,8 @@ def require_agreement(name, found, wanted):
         held = wanted[0] > 0.9
         assert np.abs(found[0] - wanted[0])[held].max() < 0.005
         assert np.percentile(np.abs(found[2] - wanted[2])[held].max((1, 2)), 95) < 0.03  # px
+    elif name == "sample":  # in grey levels
+        assert np.percentile(np.abs(found[0] - wanted[0]), 90) < 0.8
     elif name == "flow":  # each may stop a step before the other
         (uv, held), (true_uv, true_held) = found[0], wanted[0]
         assert np.mean(held == true_held) > 0.97
@@ -89,7 +91,11 @@ def compared(monkeypatch):
                 return twin(*arguments)
             copies = copy.deepcopy(arguments)
             busy.append(True)
-            expected, result = reference(*copies), twin(*arguments)
+            in_use = dict(twins.IN_USE)
+            twins.IN_USE.clear()  # the reference calls no twin either
+            expected = reference(*copies)
+            twins.IN_USE.update(in_use)
+            result = twin(*arguments)
             busy.clear()
             require_agreement(reference.__name__, (result, *arguments), (expected, *copies))
             checks[reference] += 1
@@ -109,7 +115,10 @@ def fly(flight, values=None):
 
 
 def test_every_twin_agrees_in_a_flight_with_images(compared):
-    fly(Flight(LIVELY, 4, images=True), {"output.T_base_imu": MOUNTING.ravel()})
+    fly(
+        Flight(LIVELY, 4, images=True, camera2=beside(FORWARD_CAMERA, 0.1)),
+        {"output.T_base_imu": MOUNTING.ravel()},
+    )
     turns = np.random.default_rng(0).normal(size=(50, 3)) * np.geomspace(1e-6, 4, 50)[:, None]
     for _ in range(7):
         so3.quaternion_xyzw(R := so3.exp(turns)), so3.log(R), so3.left_jacobian(turns)
@@ -131,9 +140,8 @@ def test_they_agree_for_other_lenses_and_options(compared, lens, values):
 
 
 @pytest.mark.parametrize("name", ["fused", "ins", "attitude"])
-def test_they_agree_with_two_cameras_and_the_other_sensors(compared, name):
-    cameras = {"camera2": beside(FORWARD_CAMERA, 0.1), "images": True}
-    fly(Flight(LIVELY, 4, gnss_rate=5, mag_rate=50, **cameras), {"filter": name})
+def test_they_agree_with_the_other_sensors(compared, name):
+    fly(Flight(LIVELY, 4, gnss_rate=5, mag_rate=50), {"filter": name})
     assert sum(compared.values()) > 30
 
 

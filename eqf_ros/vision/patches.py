@@ -142,6 +142,7 @@ def _solved(image: Array, warps: Array) -> tuple[Array, Array]:
     return probes, np.array([xx, yy, xy, contrast[:, 0, 0]])
 
 
+@twinned
 def sample(image: Array, warps: Array, points: Array) -> Array:
     """Return the image (n, pixels) at the `points` of a grid, under each of the warps (n, 2, 3)."""
     x, y = warps[:, 0] @ points, warps[:, 1] @ points

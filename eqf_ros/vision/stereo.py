@@ -10,7 +10,7 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, apart
 from eqf_ros.settings.root import Settings
 from eqf_ros.vision.camera import Camera
 from eqf_ros.vision.patches import grid, sample
@@ -58,7 +58,9 @@ class Matcher:
             state[due, _SHAPE], state[due, _OFFSET] = self._search(due, pixels)
             self._align(state, due, pixels)
         moved = self._align(state, np.arange(len(state)), pixels)
-        state[:, _DRIFT] = np.nan_to_num(state[:, _DRIFT] + moved) * ~unmatched[:, None]
+        state[:, _DRIFT] = np.where(
+            (unmatched | np.isnan(moved[:, 0]))[:, None], 0, state[:, _DRIFT] + moved
+        )
         self._ids, self._state = tracker.ids, state
         return (tracker.patches.uv + state[:, _OFFSET]).astype(float) * 2**tracker.halvings
 
@@ -67,16 +69,17 @@ class Matcher:
         moved, patches = np.zeros((len(state), 2), np.float32), self._tracker.patches
         if not len(rows := rows[~np.isnan(state[rows, _OFFSET.start])]):
             return moved
-        own = patches.warps[rows]
-        expected = own[:, :, 2] + state[rows, _OFFSET]
-        warps = np.dstack([state[rows, _SHAPE].reshape(-1, 2, 2) @ own[:, :, :2], expected])
-        correlation = patches.align(pixels, warps, rows)
-        uv = warps[:, :, 2]
-        good = (correlation > _MATCHING) & (np.abs(uv - expected).max(1) < _LARGEST_SLIP)
-        good &= (uv > 5).all(1) & (uv < np.subtract(pixels.shape[::-1], 6)).all(1)
-        moved[rows] = np.where(good[:, None], uv - expected, np.nan)
-        state[rows, _OFFSET] += moved[rows]
-        state[rows, _SHAPE] = (warps[:, :, :2] @ np.linalg.inv(own[:, :, :2])).reshape(-1, 4)
+        own, known = patches.warps.take(rows, 0), state.take(rows, 0)
+        warps = known[:, _SHAPE].reshape(-1, 2, 2) @ own
+        warps[:, :, 2] = expected = own[:, :, 2] + known[:, _OFFSET]
+        correlation, uv = patches.align(pixels, warps, rows), warps[:, :, 2]
+        (u, v), (height, width) = uv.T, pixels.shape
+        good = (correlation > _MATCHING) & (apart(uv, expected) < _LARGEST_SLIP)
+        good &= (np.minimum(u, v) > 5) & (u < width - 6) & (v < height - 6)
+        moved[rows] = step = np.where(good[:, None], uv - expected, np.nan)
+        known[:, _OFFSET] += step
+        known[:, _SHAPE] = (warps[:, :, :2] @ _inverses(own[:, :, :2])).reshape(-1, 4)
+        state[rows] = known
         return moved
 
     def _search(self, rows: Array, pixels: Array) -> tuple[Array, Array]:
@@ -85,7 +88,7 @@ class Matcher:
         rays, uv = tracker.rays[rows], tracker.patches.uv[rows]
         along = (rays[:, None] - self._nearness[:, None] * self._t) @ self._R
         places, first = self._camera.project(along), tracker.camera.jacobian(rays)
-        back = first.swapaxes(1, 2) @ np.linalg.inv(first @ first.swapaxes(1, 2))
+        back = first.swapaxes(1, 2) @ _inverses(first @ first.swapaxes(1, 2))
         shape = self._camera.jacobian(rays @ self._R) @ self._R.T @ back
 
         small = halved(pixels, reduction - 1)
@@ -106,3 +109,9 @@ class Matcher:
         clear = (top > _LIKELY) & (1 - top < _CLEARER * (1 - rival))
         offset = np.where(clear[:, None], places[np.arange(m), best] - uv, np.nan)
         return shape.reshape(m, 4), offset
+
+
+def _inverses(M: Array) -> Array:
+    """Return those of matrices (n, 2, 2), for which LAPACK's call would be most of the cost."""
+    (a, b), (c, d) = M.transpose(1, 2, 0)
+    return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)

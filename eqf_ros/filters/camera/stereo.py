@@ -13,9 +13,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, median
 from eqf_ros.filters.blocks import Correction, Mounted
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.inertial import InertialState
@@ -99,7 +99,7 @@ class Stereo:
         by_shift = -s[:, None, None] * W @ aside
         G = np.concatenate([W @ so3.hat(ray - s[:, None] * T[:3, 3]), by_shift], 2)
         P = self._eqf.covariance[self.pose.at, self.pose.at]
-        along, across = np.einsum("nia,ab,nib->in", G, P, G)
+        along, across = ((G @ P * G) @ np.ones(6)).T
         valid &= miss**2 < _GATE**2 * (across + (self.noise + _LEAST_NOISE) ** 2)
         valid &= disparity > -_GATE * np.sqrt(along + self.noise**2)
         sigma, doubt = _ALONG * self.noise / gain, np.sqrt(np.abs(along)) / gain
@@ -116,8 +116,8 @@ class Stereo:
         """Return what the misses say of the block, and learn their noise."""
         if len(miss := ranges.miss[ranges.valid]) < 3:
             return []
-        spread = max(1.48 * float(np.median(np.abs(miss - np.median(miss)))), _LEAST_NOISE)
+        spread = max(1.48 * median(np.abs(miss - median(miss))), _LEAST_NOISE)
         self.noise += (spread - self.noise) * min(len(miss) / _MEMORY, 1.0)
         rows = np.column_stack([ranges.miss_by_block[ranges.valid], miss])
-        rows = scipy.linalg.qr(rows / np.hypot(_LENSES, miss)[:, None], mode="r")[0][:6]
+        rows = np.triu(lapack.dgeqrf(rows / np.hypot(_LENSES, miss)[:, None])[0][:6])
         return [Output(rows[:, 6], rows[:, :6], self.pose.columns)]
