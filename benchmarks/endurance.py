@@ -84,14 +84,9 @@ def large(out):
     recording.camera = replace(recording.camera, read=lambda rows: (frames[i] for i in rows))
     for together in (False, True):
         source = ThroughRos(recording, settings, 0.0, math.inf, together=together)
-        summary = run(recording, settings, out, source=source)
+        poses, figures = len(list(source.rows())), source.figures()
         keys = "frames", "frames_lost", "node_cpu_percent", "odometry_gap_ms"
-        row(
-            len(frames),
-            "sent",
-            *(f"{key} {summary[key]}" for key in keys),
-            summary["errors"]["se3_m"],
-        )
+        row(f"sent {len(frames)}", f"poses {poses}", *(f"{key} {figures[key]}" for key in keys))
 
 
 def restarts(out):
@@ -100,7 +95,9 @@ def restarts(out):
 
     from eqf_ros.nodes.through_ros import ThroughRos
 
-    recording, settings = prepare(rendered("euroc_V1_02_medium"), ["pi"])
+    # Odometry stops on purpose when a start takes too long. Here only the computer is judged.
+    patient = {"output.longest_unaided": 10, "output.largest_unaided_sigma": 10}
+    recording, settings = prepare(rendered("euroc_V1_02_medium"), ["pi"], (), patient)
     for together in (False, True):
         source, moments = ThroughRos(recording, settings, 0.0, 26.0, together=together), [8, 14, 20]
 

@@ -19,20 +19,18 @@ except ImportError:  # ROS from PyPI has none; the newest are then compared by t
     message_filters = None
 
 Pair = tuple[Any, Any]  # either may be None
+_DEPTH = 3  # images
 _PATIENCE = 0.04  # s for which an image waits for its partner
 _MISSED = 3  # images in a row without one, after which a camera is not waited for
 
 
 class ImageInput:
-    """Only the newest frame waits, so a camera that is too fast costs frames and not latency."""
+    """Only the newest few frames wait: enough for a burst, and too few for latency to build up."""
 
     def __init__(self, node: Node) -> None:
         kinds = msg.Image, msg.CompressedImage
-        self.cameras = [
-            AdaptingInbox(node, "image", kinds, 1),
-            AdaptingInbox(node, "image2", kinds, 2),
-        ]
-        self._partners: deque[Any] = deque(maxlen=2)  # the second camera may be a frame ahead
+        self.cameras = [AdaptingInbox(node, topic, kinds, _DEPTH) for topic in ("image", "image2")]
+        self._partners: deque[Any] = deque(maxlen=_DEPTH + 1)  # the second camera may be ahead
         self.pairs = 0
         self._waiting: list[Any] = [None, None]
         self._heard, self._found = 0.0, list[Pair]()  # when the first camera last was
@@ -41,7 +39,7 @@ class ImageInput:
         if message_filters is not None:
             self._sources = [message_filters.SimpleFilter() for _ in self.cameras]
             self._pairing = message_filters.ApproximateTimeSynchronizer(
-                self._sources, 2, SAME_MOMENT
+                self._sources, _DEPTH + 1, SAME_MOMENT
             )
             self._pairing.registerCallback(lambda *pair: self._found.append(pair))
 
@@ -51,10 +49,12 @@ class ImageInput:
         return self._waiting[0] is not None
 
     def take(self, both: bool) -> Pair | None:
-        """Return the newest frame, if one is complete. Unless `both`, the second is not heard."""
+        """Return the next frame, if one is complete. Unless `both`, the second is not heard."""
         now = time.monotonic()
         for i, inbox in enumerate(self.cameras[: 1 + both]):
-            for message in inbox.take():
+            if not i and self.is_waiting:
+                continue
+            for message in inbox.take(_DEPTH if i else 1):
                 self._waiting[i], self._heard = message, self._heard if i else now
                 self._alone[i], self._alone[1 - i] = self._alone[i] + 1, 0
                 if i:

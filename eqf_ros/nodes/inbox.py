@@ -75,13 +75,13 @@ class Inbox:
         self.lost += len(self._mail) == self._depth
         self._mail.append(message)
 
-    def take(self) -> list[Any]:
-        """Return the messages that have come, oldest first."""
+    def take(self, most: int = 0) -> list[Any]:
+        """Return the messages that have come, oldest first: all of them, or so many at `most`."""
         if self.subscription is None:
             messages = list(self._mail)
             self._mail.clear()
         else:
-            messages = self._received(self.subscription)
+            messages = self._received(self.subscription, most or self._depth)
         if messages:
             self.count, self._heard = self.count + len(messages), time.monotonic()
         return messages
@@ -91,10 +91,10 @@ class Inbox:
         self._glances += 1
         return self.take() if self.count or self._glances % _SELDOM == 1 else []
 
-    def _received(self, subscription: Any) -> list[Any]:
+    def _received(self, subscription: Any, most: int) -> list[Any]:
         handle, read, messages = subscription.handle, self._read, list[Any]()
         with handle:
-            while len(messages) < self._depth and (
+            while len(messages) < most and (
                 taken := handle.take_message(subscription.msg_type, read is not None)
             ):
                 messages.append(read(taken[0]) if read else taken[0])
@@ -180,7 +180,7 @@ class AdaptingInbox(Inbox):
         self._choice: tuple[str, Any, bool] | None = None
         self._looked = 0.0
 
-    def take(self) -> list[Any]:
+    def take(self, most: int = 0) -> list[Any]:
         now = time.monotonic()
         if now - self._looked > 0.2 and (self._choice is None or now - self._heard > 0.5):
             self._looked = now
@@ -188,7 +188,7 @@ class AdaptingInbox(Inbox):
                 self.close()
                 self._subscribe(*choice)
                 self._choice = choice
-        return super().take()
+        return super().take(most)
 
     def _offered(self) -> tuple[str, Any, bool] | None:
         for topic in (self.topic, f"{self.topic}/compressed"):  # as image_transport names it

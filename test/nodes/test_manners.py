@@ -153,7 +153,7 @@ def test_lost_frames_are_counted_and_named(rig):
 
     def overload():
         rig.pause(["frontend_node"], signal.SIGSTOP)
-        last = max(publish() for _ in range(5))
+        last = max(publish() for _ in range(7))
         rig.resume()
         rig.wait(lambda: stamp_of(rig.heard["eqf/tracks"][-1]) > last - 0.01, 2)
         return [s for s in rig.statuses("frontend_node") if "of the frames are lost" in s.message]
