@@ -24,7 +24,7 @@ setup(
         "scipy>=1.8",
         "opencv-python-headless>=4.5",
         "PyYAML>=5.4",
-        "numba>=0.56",  # all works without it, on more CPU
+        "numba>=0.57,!=0.58.0",  # all works without it; that one refuses Humble's NumPy
         "pymap3d>=2.5",
         "pygeomag>=1.1",
         "rosbags>=0.11.9",

@@ -50,7 +50,7 @@ def require_agreement(name, found, wanted):
     elif name == "_solved":
         (probes, texture), (true_probes, true_texture) = found[0], wanted[0]
         miss = np.linalg.norm(probes - true_probes, axis=2) / np.linalg.norm(true_probes, axis=2)
-        assert np.median(miss) < 0.06
+        assert np.median(miss) < 0.08  # OpenCV 4 rounds the positions too
         assert np.median(np.abs(texture / true_texture - 1)[[0, 1, 3]]) < 0.02
     else:
         used_up = 2 if name == "transported" else 1
