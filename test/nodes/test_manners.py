@@ -108,6 +108,7 @@ def test_the_pose_and_the_datum_can_be_set_and_an_autopilot_gets_enu(rig):
     rig.play(recording, settings, at={8: change})
     assert 480 < rig.heard["eqf/odometry"][-1].pose.pose.position.x < 520
     for topic in ("eqf/odometry_map", "eqf/odometry_autopilot"):
+        rig.until(lambda topic=topic: stamp_of(rig.heard[topic][-1]) > EPOCH + 9)
         error = differences(recording.truth, track := trajectory(rig.heard[topic]), False)[1][:, 6:]
         assert error[track.t.searchsorted(EPOCH + 7)] == pytest.approx([0, 0, 0], abs=0.6)
         assert (
