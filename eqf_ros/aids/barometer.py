@@ -17,6 +17,7 @@ from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.feed import SeriesFeed
 from eqf_ros.aids.status import Calibrated, Innovation
 from eqf_ros.arrays import Array
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.levels import Level, height_output, lay
 from eqf_ros.intake.series import BAROMETER
@@ -76,7 +77,7 @@ class BarometerAid(Aid):
         P[at, at] += self._settings.drift**2 * span
         output = self._output(block, 0.0)
         self._noise = noise = self._judged(float(output.residual[0]), span)
-        predicted = (output.C @ P[output.columns][:, output.columns] @ output.C.T).item()
+        predicted = (output.C @ part(P, output.columns) @ output.C.T).item()
         nis = output.residual.item() ** 2 / (predicted + noise**2)
         self.innovations[self.name] = Innovation(nis, abs(output.residual.item()), "m")
         if nis > _LOST**2:

@@ -17,6 +17,7 @@ from eqf_ros.aids.feed import Context, SeriesFeed
 from eqf_ros.aids.status import Innovation
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.late import late_outputs
 from eqf_ros.filters.levels import Level, height_output, lay
@@ -125,7 +126,7 @@ class RangefinderAid(Aid):
             return False
         pace = math.hypot(*state.v[:2], _CREEP)
         # A step is judged against what a slope does in this span, which is less than its walk.
-        own = (output.C @ eqf.covariance[output.columns][:, output.columns] @ output.C.T).item()
+        own = (output.C @ part(eqf.covariance, output.columns) @ output.C.T).item()
         assert output.noise is not None
         nis = output.residual.item() ** 2 / (
             own + output.noise.item() + (_SLOPE * pace * span) ** 2

@@ -10,12 +10,12 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.autopilot.clock import EvenStamps
 from eqf_ros.autopilot.frames import FLIP
-from eqf_ros.intake.series import BAROMETER, IMU, MAGNETOMETER, RANGEFINDER, Series
+from eqf_ros.intake.series import BAROMETER, DOWNWARD, IMU, MAGNETOMETER, RANGEFINDER, Series
 from eqf_ros.samples import GnssFix
 
 _UNITS = np.concatenate([1e-3 * FLIP, 9.80665e-3 * FLIP])  # from mrad/s and mg
 _MAG_PERIOD = 0.039  # s; RAW_IMU repeats the field
-_UNKNOWN, _DOWN = 65535, 25
+_UNKNOWN = 65535
 _SAME_CLOCK = 2.0  # s
 
 
@@ -43,7 +43,7 @@ class MavlinkSensors:
         found, name = {IMU: self.imu(message), MAGNETOMETER: self.mag(message)}, message.get_type()
         if name == "SCALED_PRESSURE":
             found[BAROMETER] = np.array([1e-3 * message.time_boot_ms, 100 * message.press_abs])
-        elif name == "DISTANCE_SENSOR" and message.orientation == _DOWN:
+        elif name == "DISTANCE_SENSOR" and message.orientation == DOWNWARD:
             reading, t = message.current_distance, 1e-3 * message.time_boot_ms
             if (
                 message.min_distance < reading < message.max_distance

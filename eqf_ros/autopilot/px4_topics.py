@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.autopilot.frames import FLIP, Sent
+from eqf_ros.intake.series import DOWNWARD
 from eqf_ros.samples import GnssFix
 
 RECEIVER_DELAY = 0.11  # s before its stamp at which a usual receiver has measured
@@ -29,7 +30,6 @@ SKIPPING = (
 _INVALID = 0x7FFFFFFF
 _FIX_TYPES = range(3, 7)  # 3D to RTK
 _NED, _FRD, _BODY_FRD = 1, 2, 3
-_DOWN = 25  # of a rangefinder's orientations
 _ENOUGH = 100  # samples
 
 
@@ -62,7 +62,7 @@ def aiding_row(stream: str, message: Any) -> list[float]:
     if stream == "pressure":
         return [1e-6 * message.timestamp_sample, message.baro_pressure_pa]
     usable = message.min_distance < message.current_distance < message.max_distance
-    usable = usable and message.orientation == _DOWN and message.signal_quality != 0
+    usable = usable and message.orientation == DOWNWARD and message.signal_quality != 0
     return [1e-6 * message.timestamp, message.current_distance if usable else math.nan]
 
 

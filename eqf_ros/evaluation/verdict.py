@@ -40,9 +40,9 @@ def verdict(recording: Recording, course: Course, name: str, said: Iterable[str]
     """
     causes = [*map(noticed, said)]
     if recording.may_pause and name != "vio":
-        causes = [each for each in causes if each.topic != "pause"] + [*_pauses(recording, course)]
-    shown = [*_absences(recording, course, name), *_outages(recording, course)]
-    shown += _doubts(recording, course, name)
+        causes = [each for each in causes if each.topic != "pause"] + [*_pauses(course)]
+    shown = [*_absences(recording, course, name), *_outages(course)]
+    shown += _doubts(course, name)
     shown += [each for each in causes if each.topic == "restart"]
     causes = [each for each in causes if each.topic != "restart"]
     worst = max((each.weight for each in (*causes, *shown)), default=Weight.NOTE)
@@ -77,7 +77,7 @@ def _main(spans: list[Span]) -> Span:
     return max(spans, key=lambda span: seconds[span.reason])
 
 
-def _pauses(recording: Recording, course: Course) -> Iterator[Notice]:
+def _pauses(course: Course) -> Iterator[Notice]:
     for span in course.named(NO_DATA):
         text = f"Logging pauses for {span.seconds:.0f} s, as it does between flights."
         yield Notice.of(text, Weight.NOTE, span.start)
@@ -104,7 +104,7 @@ def _absences(recording: Recording, course: Course, name: str) -> Iterator[Notic
         yield _advised(f"{text} have no pose", main.reason, weight, main.start)
 
 
-def _outages(recording: Recording, course: Course) -> Iterator[Notice]:
+def _outages(course: Course) -> Iterator[Notice]:
     total = course.seconds(TRACKING, DEGRADED, NO_POSE)
     for aid, sensor in _NEEDED.items():
         if spans := [span for span in course.outages if span.name == aid]:
@@ -117,7 +117,7 @@ def _outages(recording: Recording, course: Course) -> Iterator[Notice]:
             yield Notice.of(text, Weight.GRAVE if grave else Weight.MINOR, spans[0].start)
 
 
-def _doubts(recording: Recording, course: Course, name: str) -> Iterator[Notice]:
+def _doubts(course: Course, name: str) -> Iterator[Notice]:
     """Judge the poses that there are."""
     seconds, total = course.seconds(DEGRADED), course.seconds(TRACKING, DEGRADED)
     if seconds > max(_DEGRADED_SHARE * total, min(_DEGRADED, _MOSTLY * total)):

@@ -36,7 +36,7 @@ def charted(M: Array, before: Array, F: Array, noise: Array) -> tuple[Array, Arr
 
 
 def solve(M: Array, y: Array) -> Array:
-    """Return M⁻¹ y, likewise."""
+    """Return M⁻¹ y, by LAPACK without NumPy's checks."""
     *_, x, failed = lapack.dgesv(M, y)
     if failed:
         raise np.linalg.LinAlgError("Singular matrix")

@@ -20,6 +20,7 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
 from eqf_ros.filters.blocks import Numbers, WorldVectors
+from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import EqF, Output
 from eqf_ros.filters.inertial import ATTITUDE, POSITION, VELOCITY
 from eqf_ros.filters.weighting import quantile
@@ -93,7 +94,7 @@ class HeadingCircle(Numbers):
         """Tell whether any heading that is still possible finds this output unsurprising."""
         P, C, columns = self._eqf.covariance, output.C, output.columns
         residuals = output.residual - _W @ (C @ P[columns, self.at] / _VANISHING).T
-        information = np.linalg.inv(C @ P[columns][:, columns] @ C.T + output.noise)
+        information = np.linalg.inv(C @ part(P, columns) @ C.T + output.noise)
         squares = (residuals @ information * residuals).sum(1)[self._chances() > _POSSIBLE]
         return bool((squares < quantile(len(C))).any())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, count
 from eqf_ros.intake.imu_buffer import ImuBuffer
 from eqf_ros.samples import ImuBlock
 from eqf_ros.tally import Tally, Weight
@@ -36,7 +36,7 @@ class ImuCheck:
     def push(self, block: ImuBlock) -> None:
         """Take the samples that the buffer has just been given."""
         sizes = np.abs(np.concatenate([block.gyro, block.accel], 1))
-        if np.count_nonzero(sizes > self._notable):
+        if count(sizes > self._notable):
             self._watch_peaks(sizes)
         imu = self._imu
         if not self._felt_gravity and abs(imu.end - self._t) > _PERIOD <= imu.end - imu.start:
@@ -49,7 +49,7 @@ class ImuCheck:
 
     def clipping_noise(self, block: ImuBlock) -> Array | None:
         """Return the densities (12,) that stand for what the clipped readings of a block lack."""
-        if not np.count_nonzero(self._clips):
+        if not count(self._clips):
             return None
         at = np.abs(np.concatenate([block.gyro, block.accel], 1)) >= _AT_LIMIT * self._peak
         # The loss has one sign for as long as it lasts, which is taken to be half a second.

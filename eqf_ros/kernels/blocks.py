@@ -20,7 +20,6 @@ from eqf_ros.kernels.small import (
     cross,
     gamma,
     mat,
-    mixed,
     place,
     plus,
     product,
@@ -29,6 +28,7 @@ from eqf_ros.kernels.small import (
     skew,
     times,
     transposed,
+    trued,
     vec,
 )
 
@@ -101,7 +101,7 @@ def _remounted(T: F2, delta: F1, R_before: F2, p_before: F1, R_after: F2, p_afte
     centre = apply(turn, plus(vec(p_before), 1.0, apply(mat(R_before), vec(T[:, 3]))))
     centre = plus(centre, 1.0, apply(gamma(vec(delta), 1), vec(delta[3:])))
     R = product(transposed(mat(R_after)), product(turn, product(mat(R_before), mat(T))))
-    place(new, 0, 0, product(R, mixed(1.5, EYE, -0.5, product(transposed(R), R))))
+    place(new, 0, 0, trued(R))
     put(new[:, 3], back(plus(centre, -1.0, vec(p_after)), mat(R_after)))
     new[3, 3] = 1.0
     return new

@@ -26,7 +26,7 @@ from eqf_ros.kernels.small import (
     scaled,
     skew,
     times,
-    transposed,
+    trued,
     vec,
 )
 from eqf_ros.samples import ImuBlock
@@ -97,7 +97,7 @@ def increments(imu: ImuBlock, bias: Array) -> Array:
 def _ended(last: Array, v: Array, p: Array, gravity: float) -> Array:
     """Return R, v and p (5, 3) after the last of `_steps`."""
     new, end, duration = np.empty((5, 3)), mat(last), last[3, 4]
-    place(new, 0, 0, product(end, mixed(1.5, EYE, -0.5, product(transposed(end), end))))
+    place(new, 0, 0, trued(end))
     fall = times(-gravity * duration, E3)
     put(new[3], plus(plus(vec(v), 1.0, vec(last[:, 3])), 1.0, fall))
     put(new[4], plus(plus(vec(p), 1.0, vec(last[:, 4])), duration, plus(vec(v), 0.5, fall)))

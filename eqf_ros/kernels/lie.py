@@ -10,15 +10,12 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.kernels.jit import F2, F3, kernel, twin_of
 from eqf_ros.kernels.small import (
-    EYE,
     apply,
     gamma,
     mat,
-    mixed,
     place,
-    product,
     skew,
-    transposed,
+    trued,
     vec,
 )
 from eqf_ros.lie import sek3, so3
@@ -84,7 +81,7 @@ def _orthonormalised(rotations: F3) -> Any:
     out = np.empty(rotations.shape)
     for i in range(len(out)):
         R = mat(rotations[i])
-        place(out[i], 0, 0, product(R, mixed(1.5, EYE, -0.5, product(transposed(R), R))))
+        place(out[i], 0, 0, trued(R))
     return out
 
 

@@ -179,6 +179,12 @@ def inner(a: Array, b: Array) -> float:
 
 
 @helper
+def trued(R: Mat) -> Mat:
+    """Return a rotation without the rounding that products have left in it."""
+    return product(R, mixed(1.5, EYE, -0.5, product(transposed(R), R)))
+
+
+@helper
 def root(A: Array) -> Array:
     """Return the lower triangle L with A = L Lᵀ."""
     L = np.zeros(A.shape)

@@ -32,7 +32,7 @@ _VIEW_PERIOD = 1.0  # s between paths and clouds
 
 
 class Outputs:
-    """The publishers. The frequent messages are kept and filled again, which halves their cost."""
+    """The publishers of the estimator."""
 
     def __init__(self, node: Node, frames: OutputSettings) -> None:
         self._frames = frames

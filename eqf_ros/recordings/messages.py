@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, count
 from eqf_ros.errors import EqfError
 from eqf_ros.intake.series import IMU, Series
 from eqf_ros.lie import se3
@@ -147,9 +147,9 @@ def not_a_table(columns: Sequence[str]) -> EqfError:
     return EqfError(f"expected a PointCloud2 with the float64 fields {', '.join(columns)}")
 
 
-def track_columns(count: int) -> Sequence[str]:
+def track_columns(width: int) -> Sequence[str]:
     """Return the columns that a table of tracks must have, if it has so many."""
-    return PAIR_COLUMNS if count == len(PAIR_COLUMNS) else TRACK_COLUMNS
+    return PAIR_COLUMNS if width == len(PAIR_COLUMNS) else TRACK_COLUMNS
 
 
 def tracks_of(cloud: Any) -> Tracks:
@@ -164,7 +164,7 @@ def tracks_from(t: float, rows: Array) -> Tracks:
     if not np.abs(rows[:, 0]).max(initial=0.0) < 2**53:
         rows = rows[np.abs(rows[:, 0]) < 2**53]
     ids = rows[:, 0].astype(np.int64)
-    if np.count_nonzero(ids[1:] == ids[:-1]):
+    if count(ids[1:] == ids[:-1]):
         ids, first = np.unique(ids, return_index=True)
         rows = rows[first]
     if rows.shape[1] == len(TRACK_COLUMNS):

@@ -7,7 +7,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from eqf_ros.arrays import Array, apart
+from eqf_ros.arrays import Array, apart, count
 from eqf_ros.errors import EqfError
 from eqf_ros.samples import Tracks
 from eqf_ros.settings.root import Settings
@@ -78,8 +78,8 @@ class Tracker:
             correlation, uv = patches.align(full), patches.uv
             good = found & (correlation > _LOST_CORRELATION) & (apart(uv, flowed) < _LARGEST_SLIP)
             near = good & (apart(uv, guess) < _CALM_MISS * self.reduction)
-            self._is_calm = bool(np.count_nonzero(near) > _CALM_SHARE * len(near))
-            if np.count_nonzero(good) > _CALM_SHARE * len(good):
+            self._is_calm = count(near) > _CALM_SHARE * len(near)
+            if count(good) > _CALM_SHARE * len(good):
                 break
         good &= self._is_allowed(uv)
 
