@@ -256,7 +256,13 @@ class EstimatorNode(EqfNode):
             time.sleep(0.005)
         if inbox:
             inbox.close()
-        return [b for b in blocks if self._earlier and self._earlier.t - 0.1 < b.t[-1] < t]
+        # A busy computer makes long blocks. Samples from long before would pass for a new flight.
+        since = self._earlier.t - 0.1 if self._earlier else t
+        return [
+            ImuBlock(block.t[kept], block.gyro[kept], block.accel[kept])
+            for block in blocks
+            if block.t[-1] < t and (kept := block.t > since).any()
+        ]
 
     def _choose_filter(self, waited: bool) -> None:
         name = self.settings.filter
