@@ -5,7 +5,7 @@
 A kernel is a second copy of its function, so it has to earn its keep in some use. Rendered V1_02,
 a stereo hall and a real flight log are run as the nodes run them: the IMU comes in blocks of 20 ms,
 each followed by the odometry.
-Every other call of a kernel runs its reference instead, and both are timed.
+A random half of the calls of a kernel run its reference instead, and both are timed.
 """
 
 import time

@@ -26,7 +26,6 @@ F4: TypeAlias = Array
 I1: TypeAlias = Array
 I2: TypeAlias = Array
 B1: TypeAlias = Array
-B2: TypeAlias = Array
 U2: TypeAlias = Array
 W2: TypeAlias = Array
 S2: TypeAlias = Array

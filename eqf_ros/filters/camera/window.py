@@ -74,6 +74,21 @@ class CloneWindow:
         columns = self.columns[[farthest - self.filled, -1]].ravel()
         return displacements[farthest], np.concatenate([-by_clone, by_clone], 1), columns
 
+    def by_accelerations(self) -> tuple[Array, Array]:
+        """Return how the path's bends depend on the errors of the k filled clones.
+
+        A bend is the change of the mean velocity from one interval to the next, in m/s. The result
+        is the derivative (3 (k - 2), 6 k), and its columns.
+        """
+        k = self.filled
+        velocities = np.diff(np.eye(k), axis=0) / np.diff(self.t[-k:])[:, None]
+        bends = np.diff(velocities, axis=0)  # (k - 2, k), by each centre
+        by_clone = np.empty((3, k, 6))
+        by_clone[:, :, :3] = -so3.hat(self.centres[-k:]).swapaxes(0, 1)
+        by_clone[:, :, 3:] = so3.IDENTITY[:, None]
+        H = bends[:, None, :, None] * by_clone
+        return H.reshape(3 * (k - 2), 6 * k), self.columns[-k:].ravel()
+
     def has_baseline(self) -> bool:
         """Tell whether the camera has moved. If not, any parallax comes from moving objects."""
         displacement, H, columns = self.longest_baseline()

@@ -8,14 +8,17 @@ observe N.
 A linearised filter goes wrong in three ways. Each is put right in every update.
 
 1. It takes the accelerometer's noise for an acceleration. The camera does not see that one, so the
-   filter gains false information about λ, and pushes the scenery away. For a noise Q and a velocity
-   covariance P, both the false information and the push are
+   filter pushes the scenery away. For a noise Q and a velocity covariance P, the push is about
+   ½ tr(Q P⁻¹), in units of information, and it is subtracted.
 
-       f = ½ tr(Q P⁻¹).
+   The filter also gains false information about λ. An update that corrects the accelerations within
+   the window by Δa, where their covariance was P_a, gains at most
 
-   The push is subtracted. Of the information g that an update gains, only the share
-   1 - Σ f / Σ g is real, so that steady motion teaches nothing. That share is itself an estimate,
-   so the covariance is credited only with its square.
+       f = Δaᵀ P_a⁻¹ Δa
+
+   in that way. So of the information g that it gains, only the share 1 - Σ f / Σ g is real, and
+   steady motion teaches nothing. That share is itself an estimate, so the covariance is credited
+   only with its square.
 
 2. The image's flow is linear in the inverse distance, and not in the distance. So a correction Δλ
    stretches all lengths by κ = 1 / (1 - Δλ), and not by 1 + Δλ.
@@ -34,14 +37,15 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters.camera.frame import Extension, Frame
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.scene import UNKNOWN_SCALE
-from eqf_ros.filters.covariance import add_product, inverse
+from eqf_ros.filters.covariance import add_product, inverse, part, solve
 from eqf_ros.filters.eqf import Step
 from eqf_ros.filters.inertial import ATTITUDE, POSITION, VELOCITY
 from eqf_ros.lie import so3
 
 _MEMORY = 2.0  # s of the sums
 _LEAST_INFORMATION = 9.0  # by which Σ g must exceed Σ f; noise alone gives that much now and then
-_MOST_FALSE = 3.0  # in one update, which can resolve only three numbers of the noise
+_LARGEST_PUSH = 3.0  # in one update, which can resolve only three numbers of the noise
+_MOST_FALSE = 12.0  # in one update, so that one bad frame does little
 _LARGEST_STEP = 0.3  # of λ in one update
 
 
@@ -51,8 +55,9 @@ class ScaleObservability(Extension):
     def __init__(self, msceqf: Msceqf) -> None:
         self._msceqf = msceqf
         self._eqf = msceqf.eqf
-        # Fading sums: of g, of f, and of what the velocity's corrections show f to be.
-        self._gained = self._predicted_false = self._seen_false = 0.0
+        # Fading sums:
+        self._gained = self._false = 0.0  # of g and of f
+        self._predicted_push = self._seen_push = 0.0
 
     def amend(self, step: Step, frame: Frame) -> None:
         scene = self._msceqf.scene
@@ -71,12 +76,14 @@ class ScaleObservability(Extension):
 
         # 1. Redo the update of λ with the real information alone.
         fade = math.exp(-frame.dt / _MEMORY)
-        false = self._false_information(delta - change * regression, regression, after, frame.dt)
+        unscaled = delta - change * regression  # the correction without the part that goes with λ
+        push = self._push(unscaled, regression, after, frame.dt)
         gained = 1 / after - 1 / before
         self._gained = fade * self._gained + gained
-        real_share = max(1 - (self._seen_false + _LEAST_INFORMATION) / (self._gained + 1e-9), 0.0)
+        self._false = fade * self._false + self._false_information(unscaled, step.root)
+        real_share = max(1 - (self._false + _LEAST_INFORMATION) / (self._gained + 1e-9), 0.0)
         variance = 1 / (1 / before + real_share**2 * gained)
-        wanted = variance * real_share * (change / after - false)
+        wanted = variance * real_share * (change / after - push)
         # κ has a pole at 1, so growth is always limited. Shrinking is, as far as it may be false.
         limit = _LARGEST_STEP if wanted > 0 else _LARGEST_STEP / (1 - real_share**2 + 1e-9)
         if abs(wanted) > limit:  # a partial update; the next ones do the rest
@@ -95,27 +102,35 @@ class ScaleObservability(Extension):
         moved = N + self._change_of_direction(delta)
         self._eqf.shear(growth * moved - N, scene.scale.h, scene.scale.columns)
 
-    def _false_information(
-        self, delta: Array, regression: Array, scale_variance: float, dt: float
-    ) -> float:
-        """Return f. `delta` is the correction without the part that goes with λ.
+    def _false_information(self, delta: Array, root: Array) -> float:
+        """Return f, for an update that has lowered the covariance by rootᵀ root."""
+        if self._msceqf.window.filled < 3:
+            return 0.0
+        H, columns = self._msceqf.window.by_accelerations()
+        fall_root = root.take(columns, 1) @ H.T
+        before = H @ part(self._eqf.covariance, columns) @ H.T + fall_root.T @ fall_root
+        change = H @ delta[columns]
+        return min(float(change @ solve(before, change[:, None])[:, 0]), _MOST_FALSE)
+
+    def _push(self, delta: Array, regression: Array, scale_variance: float, dt: float) -> float:
+        """Return the push.
 
         Q is an upper bound, since some of the accelerometer's shaking is real motion. In a filter
-        with the right Q, the velocity's corrections give the same on average, as ½ Δvᵀ P⁻¹ Δv. So f
-        is scaled down where they give less.
+        with the right Q, the velocity's corrections give the same on average, as ½ Δvᵀ P⁻¹ Δv. So
+        the push is scaled down where they give less.
         """
         navigation = self._eqf.navigation
         by_scale = regression[VELOCITY]
         P = self._eqf.covariance[VELOCITY, VELOCITY] - scale_variance * by_scale[:, None] * by_scale
         information = inverse(P)
         Q = (navigation.state.R * navigation.densities[3:6] ** 2 * dt) @ navigation.state.R.T
-        predicted = min(0.5 * float(np.vdot(Q, information)), _MOST_FALSE)
-        seen = min(0.5 * float(delta[VELOCITY] @ information @ delta[VELOCITY]), 2 * _MOST_FALSE)
+        predicted = min(0.5 * float(np.vdot(Q, information)), _LARGEST_PUSH)
+        seen = min(0.5 * float(delta[VELOCITY] @ information @ delta[VELOCITY]), 2 * _LARGEST_PUSH)
 
         fade = math.exp(-dt / _MEMORY)
-        self._predicted_false = fade * self._predicted_false + predicted
-        self._seen_false = fade * self._seen_false + seen
-        return predicted * min(self._seen_false / (self._predicted_false + 1e-12), 1.0)
+        self._predicted_push = fade * self._predicted_push + predicted
+        self._seen_push = fade * self._seen_push + seen
+        return predicted * min(self._seen_push / (self._predicted_push + 1e-12), 1.0)
 
     def _direction(self, regression: Array) -> Array:
         """Return N. The `regression` of the errors on λ tells about which point the scene grows."""

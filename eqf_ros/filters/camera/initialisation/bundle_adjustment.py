@@ -37,6 +37,7 @@ from eqf_ros.lie import se3, so3
 from eqf_ros.settings.rig import CameraSettings
 
 _ITERATIONS = 12
+_ANY_SPEED = 100.0  # m/s; a narrower prior would pass for knowledge of a large scale
 _NOISE_FACTOR = 2.0  # from a track's residuals to its noise, because its views share one drift
 _OUTLIER = 4.0  # times the median track's residuals, beyond which a track's weight falls fast
 _NEAREST = 1.5  # times the median inverse distance, beyond which a track's weight grows no more
@@ -87,7 +88,7 @@ class BundleAdjustment:
         self._handover = max(first_replayed - 1, 0)
 
         # A filter serves to hold the first state and the calibration, and to propagate them.
-        sigmas = np.repeat([1.0, 5.0, 1e-3, 0.1, settings.start.accel_bias_sigma], 3)
+        sigmas = np.repeat([1.0, _ANY_SPEED, 1e-3, 0.1, settings.start.accel_bias_sigma], 3)
         sigmas[YAW] = 1e-3  # the heading and the position are ours to choose
         navigation = SemiDirectBias(guess.state, frames.densities, settings.imu.gravity)
         self._eqf = EqF(navigation, np.diag(sigmas**2))
