@@ -87,6 +87,18 @@ def pair(name):
     return run
 
 
+def motors(name, size):
+    """A fault of the IMU on a simulated quadrotor, on a new seed in each run."""
+
+    def run(number, seed):
+        seed += number
+        arguments = name, "OUT", "--seed", seed, "--size", size
+        folder = made(f"motors{seed}/{name}_{100 * size:.0f}", "mishaps", *arguments)
+        return Run(folder, truth=truth_of(folder))
+
+    return run
+
+
 def outdoors(name):
     """A simulated flight over farmland, from several starts. Rendering it needs scikit-image."""
 
@@ -229,6 +241,11 @@ SECTIONS = {
     ],
     "troubles": [Case(name, trouble(name, False), peers) for name, peers in TROUBLES.items()],
     "pairs": [Case(name, pair(name)) for name in PAIRS],
+    "motors": [
+        Case(f"{name}{suffix}", motors(name, size))
+        for name in ("motors_bias", "motors_gyro_step", "motors_touchdown")
+        for suffix, size in (("_half", 0.5), ("", 1), ("_double", 2))
+    ],
     "fused": [Case(f"{name}_fused", trouble(name, True)) for name in TROUBLES],
     "logs": [Case(Path(name).stem, flight_log(name)) for name in LOGS],
 }

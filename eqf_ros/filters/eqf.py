@@ -37,6 +37,7 @@ from eqf_ros.filters.covariance import (
     add_square,
     chart_inverse,
     charted,
+    part,
     solve,
     transported,
 )
@@ -229,6 +230,12 @@ class EqF:
         self.correct(delta)
         return step.nis
 
+    def nis(self, output: Output) -> float:
+        """Return an output's squared residual, weighed by its innovation covariance."""
+        noise = np.eye(len(output.C)) if output.noise is None else output.noise
+        S = output.C @ part(self.covariance, output.columns) @ output.C.T + noise
+        return float(output.residual @ np.linalg.solve(S, output.residual))
+
     def weigh(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> Step | None:
         """Do the same to the covariance alone. The caller must then `correct`."""
         P = self.covariance
@@ -324,8 +331,8 @@ class EqF:
     def _lay_out(self) -> None:
         parts: list[Part] = [self.navigation, *self.calibration_states, *self.slot_arrays]
         end = 0
-        for part in parts:
-            part.at = slice(end, end := end + part.dim)
+        for each in parts:
+            each.at = slice(end, end := end + each.dim)
         self.core = parts[len(self.calibration_states)].at.stop
         self._charted = None
         self._identity = np.eye(self.core)

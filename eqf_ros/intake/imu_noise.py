@@ -6,6 +6,10 @@ The bands are fixed in Hz, so the same signal at another rate gives the same noi
 
 A multirotor shakes far more along one axis than along another. So each sensor's noise is shared out
 among its three axes in proportion to their own spectra.
+
+Vibration also shifts the biases, by rectification. On real multirotors the shift is about c times
+the vibration's level (`benchmarks/bias_shifts.py`). So a change ΔL of that level, as when the
+motors spin up, adds the variance (c ΔL)² to the biases.
 """
 
 import functools
@@ -31,6 +35,8 @@ _AXES_MEMORY = 3.0  # s; the spectrum of one axis is noisier than the mean of th
 _SETTLED = 10  # spectra in a row
 _ALIASED = 0.02  # s; at this interval between samples all of the gyro's vibration is taken to stay
 _SCALE_ERROR = 0.003  # √s: noise density per rad/s of a fast turn
+_SHIFT = np.array([0.007, 0.4])  # c: rad/s and m/s² for each m/s²/√Hz of the accelerometer
+_SHIFT_TIME = 1.0  # s over which that variance is added
 _SLOW_TURN = 0.3  # rad/s
 _CAUSES = ("The IMU's stated noise is too high", "The IMU has strong vibration")
 _CURES = ("The camera filter goes by the samples.", "That costs accuracy: mount it more softly.")
@@ -61,7 +67,14 @@ class ImuNoise:
         self._axes = np.zeros((len(_MEMORY), 2, 3))
         self._t = -np.inf
         self._count = 0
+        self._level = 0.0  # m/s²/√Hz, the vibration to which the biases have shifted
+        self._motor_walks = np.zeros(2)
         self._runs = np.zeros((2, 2), int)  # spectra in a row that were far below, and far above
+
+    @property
+    def vibration(self) -> float:
+        """The accelerometer's shaking of the last third of a second, m/s²/√Hz."""
+        return math.sqrt(self._power[-1, 1])
 
     def measure(self) -> None:
         """Take the samples that have come since the last call."""
@@ -76,6 +89,8 @@ class ImuNoise:
         self._power += (power - self._power) * np.maximum(_PERIOD / _MEMORY, 1 / self._count)
 
         self._axes += (axes - self._axes) * max(_PERIOD / _AXES_MEMORY, 1 / self._count)
+
+        self._follow_vibration()
 
         floor = np.sqrt(self._power[:-1].min(0))
         stated = self._stated[:2]
@@ -96,7 +111,14 @@ class ImuNoise:
         stated_white = self._stated[:2]
         stated_walk = self._stated[2:]
         walk = stated_walk * credible / np.maximum(stated_white, 1e-300)
-        return np.maximum(walk, np.minimum(stated_walk, _USUAL[2:])).repeat(3)
+        walk = np.maximum(walk, np.minimum(stated_walk, _USUAL[2:]))
+        return np.hypot(walk, self._motor_walks).repeat(3)
+
+    def _follow_vibration(self) -> None:
+        """Set the walks that add up to the variance of the biases' shift with the vibration."""
+        level = self.vibration
+        self._level += (level - self._level) * max(_PERIOD / _SHIFT_TIME, 1 / self._count)
+        self._motor_walks = _SHIFT * abs(level - self._level) * math.sqrt(2 / _SHIFT_TIME)
 
     def _compare(self, floor: Array, overstated: Array) -> None:
         """Say that a stated noise is far from what the samples show."""
@@ -126,6 +148,7 @@ class ImuNoise:
         variances = np.maximum(total[:2] ** 2 + vibration / 16, vibration * [aliased**2, 1.0])
         variances[0] += (_SCALE_ERROR * turn) ** 2
         total[:2] = np.sqrt(variances)
+        total[2:] = np.hypot(total[2:], self._motor_walks)
         return total.repeat(3)
 
 

@@ -19,6 +19,7 @@ SWITCHED_OFF: dict[str, dict[str, object]] = {
     "lens_hold": {"msceqf.lens_hold": False},
     "underweighting": {"msceqf.underweighting": False},
     "covariance_matching": {"msceqf.covariance_matching": False},
+    "recovery": {"msceqf.recovery": False},
     "adaptive_imu_noise": {"msceqf.adaptive_imu_noise": False},
     "adaptive_gyro_noise": {"msceqf.adaptive_gyro_noise": False},
     "ground_ranges": {"msceqf.ground_ranges": False},

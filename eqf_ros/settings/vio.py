@@ -130,6 +130,9 @@ class MsceqfSettings:
     reject_stuck_tracks: bool = setting(
         True, "Leave out features that stay fixed in the image while the gyro turns."
     )
+    recovery: bool = setting(
+        True, "Widen the IMU's state when the features agree with each other and not with it."
+    )
 
 
 @dataclass(frozen=True)

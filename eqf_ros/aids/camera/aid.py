@@ -17,6 +17,7 @@ from eqf_ros.arrays import Array
 from eqf_ros.filters import gauge
 from eqf_ros.filters.camera.extensions import keyframes
 from eqf_ros.filters.camera.extensions.choice import chosen_extensions
+from eqf_ros.filters.camera.extensions.recovery import Recovery
 from eqf_ros.filters.camera.extensions.unknown_scale import UnknownScale
 from eqf_ros.filters.camera.frame import Frame, FrameResult
 from eqf_ros.filters.camera.msceqf import Msceqf
@@ -29,6 +30,8 @@ _MEMORY = 0.5  # s over which the agreement of the tracks is averaged
 _NO_WAIT = 0.006  # s after a frame; for so little of the IMU, no frame waits
 _PROVEN_SCALE = 0.2  # sigma of a scale that only a real motion can have given
 _SLOW = 0.5  # m/s
+# Motors that spin up shift the biases, even where a filtered IMU shows no vibration.
+_WALKS_BEFORE_TAKE_OFF = (1e-3, 0.03)  # rad/s/√s and m/s²/√s
 
 
 class CameraAid(Aid):
@@ -67,7 +70,8 @@ class CameraAid(Aid):
         msceqf.extensions = chosen_extensions(msceqf, tuning)
         if tuning.unknown_scale:
             msceqf.extensions.append(self._unknown_scale)
-        self._rest = RestUpdates(msceqf)
+        self._recovery = next((e for e in msceqf.extensions if isinstance(e, Recovery)), None)
+        self._rest = RestUpdates(msceqf, self._recovery)
         self.feed.offset = settings.camera.time_offset
 
         self._velocity_change, self._position_change = np.zeros((2, 3))  # as in a `Frame`
@@ -107,7 +111,11 @@ class CameraAid(Aid):
         return is_keyframe
 
     def imu_noise(self) -> Array | None:
-        return np.repeat([self.msceqf.extra_gyro_noise, 0, 0, 0], 3) if self.started else None
+        if not self.started:
+            return None
+        awaits_take_off = self._recovery and self._at_rest and self.msceqf.scene.is_assumed
+        walks = _WALKS_BEFORE_TAKE_OFF if awaits_take_off else (0.0, 0.0)
+        return np.repeat([self.msceqf.extra_gyro_noise, 0.0, *walks], 3)
 
     def points(self) -> Array:
         return self.msceqf.points()
@@ -162,6 +170,7 @@ class CameraAid(Aid):
             "pixel_noise": (msceqf.track_updates.noise.total, "px"),
             "gyro_noise": (gyro_noise, "rad/s/sqrt(Hz)"),
             "accel_noise": (accel_noise, "m/s^2/sqrt(Hz)"),
+            "recoveries": (self._recovery.count if self._recovery else 0, "1"),
             "at_rest": (float(self._at_rest), "1"),
             "scale_sigma": (abs(msceqf.scene.scale_variance) ** 0.5, "1"),
         }
@@ -179,6 +188,7 @@ class CameraAid(Aid):
             self._ground_point(),
             self._velocity_change,
             self._position_change,
+            view.is_repeat,
         )
         self._velocity_change, self._position_change = np.zeros((2, 3))
         return frame

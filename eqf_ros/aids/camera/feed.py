@@ -38,6 +38,7 @@ class View:
     stuck: Array | None = None  # the ids that were left out, for they do not follow the gyro
     # For a start: the last run's calibration and distance of the scenery, if it knew the scale.
     warm_start: tuple[CameraSettings, float] | None = None
+    is_repeat: bool = False  # whether the image is the last one again
 
 
 class Frames(Feed):
@@ -119,15 +120,17 @@ class Frames(Feed):
         return None
 
     def _view(self, tracks: Tracks, t: float) -> View:
-        if not self.context.settings.msceqf.reject_stuck_tracks:
-            return View(tracks, self._stillness.push(tracks), self._stillness.shift)
-        self._stuck = self._stuck or StuckTracks(self.context.settings, self.context.imu)
-        tracks, ids = self._stuck.split(tracks, t)
-        self.stuck = self._stuck.diagnosis
+        stuck = None
+        if self.context.settings.msceqf.reject_stuck_tracks:
+            self._stuck = self._stuck or StuckTracks(self.context.settings, self.context.imu)
+            tracks, stuck = self._stuck.split(tracks, t)
+            self.stuck = self._stuck.diagnosis
         if self.stuck:
             self.complaint = self.stuck
             self.context.warnings.add(self.stuck, severity=Severity.GRAVE)
-        return View(tracks, self._stillness.push(tracks), self._stillness.shift, stuck=ids)
+        stillness = self._stillness
+        still = stillness.push(tracks)
+        return View(tracks, still, stillness.shift, stuck=stuck, is_repeat=stillness.is_repeat)
 
     def offer(self, since: float) -> View | None:
         self.offset = self.context.settings.camera.time_offset

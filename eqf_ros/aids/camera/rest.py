@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 
 from eqf_ros.aids.camera.feed import View
+from eqf_ros.filters.camera.extensions.recovery import Recovery
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.zero_velocity import zero_velocity
-from eqf_ros.filters.weighting import chi_squared_gate
+from eqf_ros.filters.weighting import chi_squared_gate, quantile
 
 # A motion of about a pixel passes for rest. All updates of one rest share that error, so each
 # allows for a few times as much.
@@ -21,8 +22,9 @@ _NEGLIGIBLE_MOTION = 0.1  # m
 class RestUpdates:
     """After T s of stillness, the speed is at most the unseen displacement over T."""
 
-    def __init__(self, msceqf: Msceqf) -> None:
+    def __init__(self, msceqf: Msceqf, recovery: Recovery | None) -> None:
         self._msceqf = msceqf
+        self._recovery = recovery
         self._rejected_t = -math.inf
         self._still = 0.0  # s
         self._shift = 0.0  # px, the largest of this rest
@@ -36,10 +38,14 @@ class RestUpdates:
         unseen = _UNSEEN_SHIFT * scene.distance / self._msceqf.rig.camera.focal  # m
         # Landmarks say the same, and allow for their distance. In a long rest they come and go,
         # which would let the position drift.
-        is_certain = still > _LONG_REST and unseen < _NEGLIGIBLE_MOTION and scene.scale_is_known
-        if len(self._msceqf.landmarks.held) >= 3 and not is_certain:
+        is_certain = unseen < _NEGLIGIBLE_MOTION and scene.scale_is_known
+        if len(self._msceqf.landmarks.held) >= 3 and not (is_certain and still > _LONG_REST):
             return True
-        output = zero_velocity(eqf.navigation, _VIBRATION_SPEED + unseen / still)
+        bound = _VIBRATION_SPEED + unseen / still
+        is_surprising = eqf.nis(zero_velocity(eqf.navigation, bound / 2)) > quantile(3)
+        if self._recovery and is_surprising and not view.is_repeat:
+            self._recovery.allow_for_rest(min(t - self._msceqf.t, still), is_certain)
+        output = zero_velocity(eqf.navigation, bound)
         if eqf.update([output], chi_squared_gate) is None:  # the IMU has felt the vehicle move
             self._rejected_t = t
             return False

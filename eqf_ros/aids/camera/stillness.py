@@ -31,6 +31,7 @@ class Stillness:
         self._last: Tracks | None = None
         self._since = 0.0  # s, when the stillness began
         self.shift = 0.0  # px since then, beyond the jitter
+        self.is_repeat = False  # whether the last two frames were the very same
         self._periods: deque[float] = deque([0.0], maxlen=3)  # s
 
     def push(self, tracks: Tracks) -> float:
@@ -44,6 +45,7 @@ class Stillness:
             return 0.0
         seconds = tracks.t - self._since
         jitter, _ = _shift(last, tracks)
+        self.is_repeat = jitter == 0
         if jitter < _LARGEST_JITTER:
             shift, common = _shift(reference, tracks)
             if shift < _SHIFT + 1.3 * jitter:

@@ -23,6 +23,7 @@ class Frame:
     # (3,) What the measured acceleration has added since the last frame, in m/s and in m.
     velocity_change: Array = field(default_factory=lambda: np.zeros(3))
     position_change: Array = field(default_factory=lambda: np.zeros(3))
+    is_repeat: bool = False  # whether the image is the last one again, as from a frozen camera
 
     # The filter fills these in.
     dt: float = 1.0  # s since the last frame, and at most 1
@@ -31,6 +32,7 @@ class Frame:
     # An extension may set these before the update.
     extra_noise: float = 0.0  # px, added to the noise of every measurement
     postpone_tracks: bool = False  # the finished tracks wait for the next frame
+    imu_is_suspect: bool = False  # the innovations have shown a fault of the IMU
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,9 @@ class Extension:
 
     def before_update(self, frame: Frame) -> None:
         """Act on the propagated filter, before the frame's pose is cloned."""
+
+    def review(self, frame: Frame) -> None:
+        """Act on how the landmarks agree with the frame, before anything is fused."""
 
     def outputs(self, frame: Frame) -> list[Output]:
         """Return further measurements, which are fused together with the frame's."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eqf_ros.arrays import Array, block_diagonal, count
+from eqf_ros.arrays import Array, block_diagonal, count, median
 from eqf_ros.filters.camera.frame import Frame
 from eqf_ros.filters.camera.landmark_gate import gate
 from eqf_ros.filters.camera.landmarks import FREE, Landmarks
@@ -27,14 +27,19 @@ class Bearings:
     output: Output | None
     agreeing: Array
     rejected: Array
-    leaving: Array  # to be marginalised after the update
     tried: int  # without the rejected ones whose distance was only a guess
+    residual: float = 0.0  # px, of the median landmark
 
     @classmethod
     def none(cls) -> Bearings:
         """Return the result of a frame without landmarks."""
         empty = np.empty(0, int)
-        return cls(None, empty, empty, empty, 0)
+        return cls(None, empty, empty, 0)
+
+    @property
+    def slots(self) -> Array:
+        """All that were compared."""
+        return np.concatenate([self.agreeing, self.rejected])
 
     def outputs(self) -> list[Output]:
         """Return the output of those that agree."""
@@ -66,10 +71,15 @@ class LandmarkUpdates:
             return Bearings.none()
         self.uv[slots] = table.uv[rows, -1]
         table.mark_used(rows)
+        return self.compare(slots, frame)
 
+    def compare(self, slots: Array, frame: Frame) -> Bearings:
+        """Linearise and test the newest bearings of the landmarks in `slots`."""
+        landmarks = self._landmarks
         rays = self._rig.rays(self.uv[slots, :2], frame.motion)
         residual, by_landmark, by_calibration, columns = self.linearise(slots, rays, frame.motion)
         columns = np.concatenate([landmarks.rows(slots)[:, :2].ravel(), columns])
+        typical = median((residual**2).sum(1)) ** 0.5
         residual, C, chi_squared = gate(
             self._eqf.covariance,
             columns,
@@ -81,15 +91,20 @@ class LandmarkUpdates:
             (rays.bearing * landmarks.Q[slots, 2]).sum(1) > 0,
         )
         good = chi_squared < GATE
-        self._rejections[slots] = np.where(good, 0, self._rejections[slots] + 1)
         output = Output(residual[good].ravel(), C[good].reshape(-1, len(columns)), columns)
         return Bearings(
             output=output if good.any() else None,
             agreeing=slots[good],
             rejected=slots[~good],
-            leaving=slots[self._rejections[slots] >= _MOST_REJECTIONS],
             tried=count(good | ~self.is_guessed[slots]),
+            residual=typical,
         )
+
+    def drop_rejected(self, bearings: Bearings) -> None:
+        """Marginalise the landmarks that have now been rejected several times in a row."""
+        self._rejections[bearings.agreeing] = 0
+        self._rejections[bearings.rejected] += 1
+        self.drop(np.flatnonzero(self._rejections >= _MOST_REJECTIONS))
 
     def linearise(
         self, slots: Array, rays: Rays, motion: Array

@@ -68,6 +68,8 @@ class Msceqf:
 
         # 2. Compare each landmark with its bearing (7.30, 7.31).
         self.bearings = self.landmark_updates.measure(self.table, frame)
+        for extension in self.extensions:
+            extension.review(frame)
         outputs = self.bearings.outputs()
 
         # 3. Turn the finished tracks into one constraint on the clones (7.8, 7.18, 7.19).
@@ -90,7 +92,7 @@ class Msceqf:
             self.eqf.correct(step.delta)
 
         # 6. Marginalise the landmarks that no longer agree. The oldest clone goes in step 1.
-        self.landmark_updates.drop(self.bearings.leaving)
+        self.landmark_updates.drop_rejected(self.bearings)
 
         for extension in self.extensions:
             extension.after_update(frame)

@@ -25,6 +25,7 @@ msceqf:
   lens_hold: false
   underweighting: false
   covariance_matching: false
+  recovery: false
   adaptive_imu_noise: false
   adaptive_gyro_noise: false
   ground_ranges: false

@@ -8,6 +8,7 @@ from eqf_ros.filters.camera.extensions.covariance_matching import CovarianceMatc
 from eqf_ros.filters.camera.extensions.ground import GroundRanges
 from eqf_ros.filters.camera.extensions.gyro_noise import AdaptiveGyroNoise
 from eqf_ros.filters.camera.extensions.lens_hold import LensHold
+from eqf_ros.filters.camera.extensions.recovery import Recovery
 from eqf_ros.filters.camera.extensions.scale import ScaleObservability
 from eqf_ros.filters.camera.extensions.stereo_updates import StereoUpdates
 from eqf_ros.filters.camera.extensions.track_batching import TrackBatching
@@ -41,6 +42,8 @@ def chosen_extensions(msceqf: Msceqf, tuning: MsceqfSettings) -> list[Extension]
         chosen.append(AccelerometerScale(msceqf, tuning.scale_sigma))
     if tuning.common_drift:
         chosen.append(CommonDrift(msceqf))
+    if tuning.recovery:
+        chosen.append(Recovery(msceqf))
     if tuning.covariance_matching:
         chosen.append(CovarianceMatching(msceqf))
     return chosen

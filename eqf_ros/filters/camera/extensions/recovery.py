@@ -1,0 +1,151 @@
+"""Recovers from a fault of the IMU: a bias that steps, or a blow that the accelerometer misses.
+
+After such a fault the state is wrong and its covariance is small. A gate would then reject a sound
+camera for good. But outliers disagree with each other, while a wrong state moves all innovations in
+the same way. So when they are large and agree, the filter gets the process noise that it lacked:
+
+    Σ <- Σ + N Q Nᵀ,
+
+where N holds the errors of the IMU's present state. The calibration has no part in N, and so does
+not take up the fault. Three things show such innovations.
+
+1. The landmarks' residuals leap, and a Q of that size explains them. This is a likelihood-ratio
+   test, with six degrees of freedom for the camera's pose.
+2. The updates go on correcting a bias in one direction (see `corrections.py`).
+3. The image is still, and the estimated velocity is not zero.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from eqf_ros.arrays import Array, length
+from eqf_ros.filters import gauge
+from eqf_ros.filters.camera.extensions.corrections import CorrectionSums
+from eqf_ros.filters.camera.frame import Extension, Frame
+from eqf_ros.filters.camera.msceqf import Msceqf
+from eqf_ros.filters.camera.scene import CLEAR_SPEED
+from eqf_ros.filters.eqf import Step
+from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
+
+_FEWEST_LANDMARKS = 5
+_ROUGH_RESIDUAL = 2.0  # px, taken for usual until the landmarks have shown what is
+_LEAP = 2.5  # times the usual residual
+_MOST = 0.75  # share of the landmarks that must pass their gate with Q
+_LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
+_EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a million frames
+_MARGIN = 1.5  # from the median residual to the sigma that allows for it
+_MEMORY = 1.5  # s of the usual residual, and of the sums of corrections
+_LARGEST_Z = 5.0
+# Sigmas of a step of the biases, in rad/s and m/s²:
+_USUAL_STEP = np.array([0.002, 0.2])  # the largest that real motors were seen to cause
+_LARGEST_STEP = np.array([0.05, 0.5])
+
+
+class Recovery(Extension):
+    """`count` is how often the landmarks have shown a fault."""
+
+    def __init__(self, msceqf: Msceqf) -> None:
+        self._msceqf = msceqf
+        self._eqf = msceqf.eqf
+        self._sums = CorrectionSums(6, _MEMORY)
+        self._bias_step = np.zeros(2)  # that this frame's update has shown
+        self._usual_residual = _ROUGH_RESIDUAL
+        self.count = 0
+
+    def review(self, frame: Frame) -> None:
+        """1. Test the landmarks a second time, if their residuals have leapt."""
+        msceqf, eqf = self._msceqf, self._eqf
+        first = msceqf.bearings
+        if len(first.slots) < _FEWEST_LANDMARKS:
+            return
+        leap = _LEAP * self._usual_residual
+        change = min(first.residual, leap) - self._usual_residual
+        self._usual_residual += change * min(frame.dt / _MEMORY, 1.0)
+        if first.residual < leap or frame.is_repeat:
+            return
+        if msceqf.scene.is_assumed and length(eqf.navigation.state.v) > CLEAR_SPEED:
+            return  # In motion, the residuals of guessed distances leap as well.
+
+        without_fault = eqf.covariance.copy()
+        self._add_noise(self._covering(first.residual, frame.dt), is_cloned=True)
+        second = msceqf.landmark_updates.compare(first.slots, frame)
+        with_fault = eqf.covariance
+        misfit = eqf.nis(second.output) if second.output else np.inf
+        eqf.covariance = without_fault
+
+        agree = len(second.agreeing) >= _MOST * len(first.slots)
+        if not (second.output and agree and misfit < _LARGEST_MISFIT * len(second.output.C)):
+            return
+        if eqf.nis(second.output) - misfit > _EXPLAINED:
+            eqf.covariance = with_fault
+            msceqf.bearings = second
+            frame.imu_is_suspect = True
+            self.count += 1
+
+    def amend(self, step: Step, frame: Frame) -> None:
+        """2. Sum up the corrections of the biases."""
+        H = self._eqf.inverse_chart()[GYRO_BIAS.start : ACCEL_BIAS.stop]
+        self._sums.add(H, step, frame.dt)
+        # Before any scale is known, a wrong distance of the scenery looks the same.
+        is_drifting = self._sums.z_squared() > _LARGEST_Z**2
+        if is_drifting.any() and not self._msceqf.scene.is_assumed:
+            variances = self._eqf.physical_covariance().diagonal()[
+                GYRO_BIAS.start : ACCEL_BIAS.stop
+            ]
+            errors = is_drifting * np.abs(variances * self._sums.error_per_variance())
+            self._bias_step = np.minimum(errors.reshape(2, 3).max(1), _LARGEST_STEP)
+            frame.imu_is_suspect = True
+        if frame.imu_is_suspect:
+            self._sums.clear()
+
+    def after_update(self, frame: Frame) -> None:
+        if self._bias_step.any():
+            self._add_noise(self._after_bias_step(self._bias_step, frame.dt))
+            self._bias_step = np.zeros(2)
+
+    def allow_for_rest(self, dt: float, is_certain: bool) -> None:
+        """3. Let a zero-velocity update through, `dt` s after the last one.
+
+        Far scenery can hide a real motion, so at most a usual step of the biases is allowed for.
+        If the scenery is known to be near, the rest `is_certain`, and any velocity may be wrong.
+        """
+        root = self._after_bias_step(_USUAL_STEP, dt)
+        if is_certain:
+            speed = length(self._eqf.navigation.state.v)
+            root = np.hstack([root, np.diag(np.repeat([0, speed, speed * dt, 0, 0], 3))])
+        self._add_noise(root)
+
+    def _covering(self, residual: float, dt: float) -> Array:
+        """Return the root (15, 15) of a Q that allows for a residual in px, after `dt` s.
+
+        It may come of a turn or of a shift, and either may come of a bias's step.
+        """
+        turn = _MARGIN * residual / self._msceqf.rig.camera.focal
+        shift = turn * self._msceqf.scene.distance
+        bias_step = np.minimum([turn / dt, 2 * shift / dt**2], _LARGEST_STEP)
+        return np.diag(np.repeat([turn, shift / dt, shift, *bias_step], 3))
+
+    def _after_bias_step(self, sigma: Array, dt: float) -> Array:
+        """Return the root (15, 6) of Q, for steps of that `sigma` (2,) which came `dt` s ago."""
+        R_world_imu = self._eqf.navigation.state.R
+        root = np.zeros((15, 6))
+        root[ATTITUDE, :3] = -dt * R_world_imu
+        root[VELOCITY, 3:] = -dt * R_world_imu
+        root[POSITION, 3:] = -(dt**2) / 2 * R_world_imu
+        root[GYRO_BIAS.start :] = np.eye(6)
+        return root * sigma.repeat(3)
+
+    def _add_noise(self, root: Array, is_cloned: bool = False) -> None:
+        """Add Q = root rootᵀ (15, 15) to the physical error, and to its clone if it has one."""
+        msceqf, eqf = self._msceqf, self._eqf
+        N = np.zeros((len(eqf.covariance), 15))
+        N[: eqf.core] = eqf.chart()[:, :15]
+        of_camera = N[msceqf.rig.pose.at]
+        if is_cloned:
+            N[msceqf.window.columns[-1]] = of_camera
+        # The landmarks are kept in the camera's frame, so they share its error.
+        held = msceqf.landmarks.held
+        _, by_camera = msceqf.landmarks.chart()
+        N[msceqf.landmarks.rows(held)] = by_camera[held] @ of_camera
+        gauge.add_uncertainty(eqf, N, root @ root.T)
