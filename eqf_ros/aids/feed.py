@@ -40,6 +40,8 @@ class Context:
     last_run_at: Callable[[float], tuple[InertialState, Array] | None] | None = None
     # Given a rangefinder: when it last saw the ground about a time, and where in the IMU frame.
     ground: Callable[[float], tuple[float, Array] | None] = lambda t: None
+    # Whether a multirotor's drag shows that it moves at a time, however still the image is.
+    is_cruising: Callable[[float], bool] = lambda t: False
     yield_to_caller: Callable[[], None] = lambda: None  # to be called every few ms of long work
 
 

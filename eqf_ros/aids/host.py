@@ -66,6 +66,7 @@ class Host:
         # A relative aid, such as a camera, measures the motion in the filter's own frame.
         self.has_relative_aid = False
         self.relative_aid_t = -np.inf  # when one last did
+        self.scale_is_unknown = False  # whether that motion is known only up to a large factor
         self.located_arm: LeverArm | None = None  # of the antenna whose fixes are fused
         self.manoeuvre_t = -np.inf  # when the motion last made the heading observable
         # The states (cos ψ, sin ψ) of a search for the heading ψ, once one has begun.

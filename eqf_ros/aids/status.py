@@ -12,6 +12,7 @@ from eqf_ros.arrays import Array
 AXES = ("tilt", "heading", "velocity", "height", "position")
 Axes = frozenset[str]
 NOTHING: Axes = frozenset()
+AIRSPEED: Axes = frozenset({"airspeed"})  # the velocity, but only as well as the wind is known
 
 
 def is_relative(offers: Axes) -> bool:

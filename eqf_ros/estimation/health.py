@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from eqf_ros.aids.status import NOTHING, Health, State, is_relative
+from eqf_ros.aids.status import AIRSPEED, NOTHING, Health, State, is_relative
 from eqf_ros.arrays import Array
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.filters.gauge import KNOWN_YAW, YAW
@@ -74,7 +74,8 @@ def _findings(estimate: Estimate) -> Iterator[Health]:
             velocity_sigma = _velocity_sigma(P)
             long_unaided = estimate.t - max(aid.used_t for aid in velocity_aids) > _LONGEST_UNAIDED
             # While a camera is in use, it is the scale that is unknown. No restart would help.
-            limit = _UNCERTAIN_SPEED if long_unaided else _LOST_SPEED
+            is_adrift = long_unaided and not constrained >= AIRSPEED
+            limit = _UNCERTAIN_SPEED if is_adrift else _LOST_SPEED
             if "velocity" not in constrained and velocity_sigma > limit:
                 yield Health(State.LOST, "the velocity was unknown after too long without aid")
             if velocity_sigma > _UNCERTAIN_SPEED:

@@ -9,7 +9,7 @@ import numpy as np
 
 from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.host import Host
-from eqf_ros.aids.status import Axes
+from eqf_ros.aids.status import AIRSPEED, Axes
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.blend import Blend
@@ -190,7 +190,9 @@ class OutputStage:
     def _unaided(self, t: float) -> str:
         limits, last = self._limits, self.dead_reckoning.last
         assert last is not None
-        if t - min(self._aided_t, last.t) > limits.longest_unaided:
+        # Rotor drag bounds the velocity but not the position, so the sigma's limit still holds.
+        has_airspeed = any(aid.constrains == AIRSPEED for aid in last.aids)
+        if t - (last.t if has_airspeed else min(self._aided_t, last.t)) > limits.longest_unaided:
             return f"nothing has aided the estimate for {limits.longest_unaided:g} s"
         grown = self._variance - self._aided_variance > limits.largest_unaided_sigma**2
         if self._has_position and grown and t - self._aided_t > Aid.life:

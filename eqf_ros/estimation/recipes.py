@@ -9,6 +9,7 @@ from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.barometer import BarometerAid
 from eqf_ros.aids.camera.aid import CameraAid
 from eqf_ros.aids.compass.aid import CompassAid
+from eqf_ros.aids.drag.aid import DragAid
 from eqf_ros.aids.gnss.aid import GnssAid
 from eqf_ros.aids.gnss.baseline import BaselineAid
 from eqf_ros.aids.gravity import GravityAid
@@ -20,7 +21,7 @@ from eqf_ros.filters.symmetries import SYMMETRIES
 from eqf_ros.settings.root import Settings
 
 _ATTITUDES: dict[str, type[Navigation]] = {"tg": TangentAttitude, "iekf": ImperfectAttitude}
-_HEIGHTS = BarometerAid, RangefinderAid
+_HELPERS = BarometerAid, RangefinderAid, DragAid  # of any filter that has a position
 
 
 @dataclass(frozen=True)
@@ -33,15 +34,15 @@ class Recipe:
 
 
 RECIPES = {  # the camera's blocks extend only the semi-direct bias symmetry
-    "vio": Recipe(lambda _: SemiDirectBias, (CameraAid, *_HEIGHTS)),
+    "vio": Recipe(lambda _: SemiDirectBias, (CameraAid, *_HELPERS)),
     "ins": Recipe(
-        lambda settings: SYMMETRIES[settings.ins.symmetry], (GnssAid, CompassAid, *_HEIGHTS)
+        lambda settings: SYMMETRIES[settings.ins.symmetry], (GnssAid, CompassAid, *_HELPERS)
     ),
     "attitude": Recipe(
         lambda settings: _ATTITUDES[settings.attitude.symmetry],
         (GravityAid, BaselineAid, CompassAid),
     ),
-    "fused": Recipe(lambda _: SemiDirectBias, (CameraAid, GnssAid, CompassAid, *_HEIGHTS)),
+    "fused": Recipe(lambda _: SemiDirectBias, (CameraAid, GnssAid, CompassAid, *_HELPERS)),
 }
 
 

@@ -36,6 +36,7 @@ _SETTLED = 10  # spectra in a row
 _ALIASED = 0.02  # s; at this interval between samples all of the gyro's vibration is taken to stay
 _SCALE_ERROR = 0.003  # √s: noise density per rad/s of a fast turn
 _SHIFT = np.array([0.007, 0.4])  # c: rad/s and m/s² for each m/s²/√Hz of the accelerometer
+_SCATTER = 0.4  # share by which a steady level seems to change
 _SHIFT_TIME = 1.0  # s over which that variance is added
 _SLOW_TURN = 0.3  # rad/s
 _CAUSES = ("The IMU's stated noise is too high", "The IMU has strong vibration")
@@ -118,7 +119,8 @@ class ImuNoise:
         """Set the walks that add up to the variance of the biases' shift with the vibration."""
         level = self.vibration
         self._level += (level - self._level) * max(_PERIOD / _SHIFT_TIME, 1 / self._count)
-        self._motor_walks = _SHIFT * abs(level - self._level) * math.sqrt(2 / _SHIFT_TIME)
+        change = max(abs(level - self._level) - _SCATTER * self._level, 0.0)
+        self._motor_walks = _SHIFT * change * math.sqrt(2 / _SHIFT_TIME)
 
     def _compare(self, floor: Array, overstated: Array) -> None:
         """Say that a stated noise is far from what the samples show."""

@@ -108,6 +108,13 @@ class RangefinderSettings:
 
 
 @dataclass(frozen=True)
+class DragSettings:
+    """A multirotor's rotor drag. Its coefficient, the rotors' axis and the wind are learned."""
+
+    enabled: bool = setting(True, "Use the drag while no other sensor gives the velocity.")
+
+
+@dataclass(frozen=True)
 class InsSettings:
     """The filter for GNSS and magnetometer."""
 

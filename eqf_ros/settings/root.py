@@ -7,6 +7,7 @@ from eqf_ros.settings.inputs import InputSettings
 from eqf_ros.settings.navigation import (
     AttitudeSettings,
     BarometerSettings,
+    DragSettings,
     GnssSettings,
     InsSettings,
     LogSettings,
@@ -46,3 +47,4 @@ class Settings:
     camera2: SecondCameraSettings = field(default_factory=SecondCameraSettings)
     barometer: BarometerSettings = field(default_factory=BarometerSettings)
     rangefinder: RangefinderSettings = field(default_factory=RangefinderSettings)
+    drag: DragSettings = field(default_factory=DragSettings)

@@ -12,12 +12,14 @@ from scipy.spatial.transform import Rotation
 
 from eqf_ros.arrays import Array
 from eqf_ros.errors import EqfError
+from eqf_ros.lie import so3
 from eqf_ros.recordings.trajectory import Trajectory
 
 Path = Callable[[Array], tuple[Array, Array]]
 Triple = tuple[float, float, float]
 _EASING = 2.0  # s in which a path gathers or loses its pace
 _PROFILE = [np.polynomial.Polynomial([0, 0, 0, 10, -15, 6]).deriv(k) for k in range(3)]
+_STEP = 0.05  # s, of the numerical derivatives
 _KNOTS = 50.0  # Hz
 _SMOOTHING = 0.04  # s; the jitter of motion capture would pass for violent acceleration
 
@@ -42,6 +44,29 @@ class Lissajous:
         position = self.reach * np.sin(np.outer(s, self.pace)) + np.outer(s, [self.cruise, 0, 0])
         angles = self.swing * np.sin(np.outer(s, self.swing_pace)) + [0, 0, self.heading]
         return Rotation.from_euler("xyz", angles).as_matrix(), position
+
+
+@dataclass(frozen=True)
+class OnRotors:
+    """A path as a multirotor flies it: tilted so that its thrust alone meets gravity and drag."""
+
+    path: Path  # gives the position and the heading
+    drag: float = 0.2  # 1/s
+    wind: Triple = (0.0, 0.0, 0.0)  # m/s
+    gust: Triple = (0.0, 0.0, 0.0)  # m/s that are added to the wind
+    gust_rise: tuple[float, float] = (0.0, 1.0)  # s between which they are
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        (_, before), (R, position), (_, after) = (self.path(t + d) for d in (-_STEP, 0, _STEP))
+        start, end = self.gust_rise
+        wind = self.wind + np.outer(
+            _PROFILE[0](np.clip((t - start) / (end - start), 0, 1)), self.gust
+        )
+        airspeed = (after - before) / (2 * _STEP) - wind
+        thrust = (after - 2 * position + before) / _STEP**2 + self.drag * airspeed + [0, 0, 9.81]
+        axis = thrust / np.linalg.norm(thrust, axis=1, keepdims=True)
+        heading = so3.exp(np.outer(np.arctan2(R[:, 1, 0], R[:, 0, 0]), so3.E3))
+        return so3.between(np.broadcast_to(so3.E3, axis.shape), axis) @ heading, position
 
 
 def _eased(t: Array) -> Array:

@@ -13,7 +13,7 @@ from eqf_ros.aids.camera.fallback import CameraFallback
 from eqf_ros.aids.camera.feed import Frames, View
 from eqf_ros.aids.camera.rest import RestUpdates
 from eqf_ros.aids.status import Calibrated, Health, Innovation, State
-from eqf_ros.arrays import Array
+from eqf_ros.arrays import Array, length
 from eqf_ros.filters import gauge
 from eqf_ros.filters.camera.extensions import keyframes
 from eqf_ros.filters.camera.extensions.choice import chosen_extensions
@@ -32,6 +32,9 @@ _PROVEN_SCALE = 0.2  # sigma of a scale that only a real motion can have given
 _SLOW = 0.5  # m/s
 # Motors that spin up shift the biases, even where a filtered IMU shows no vibration.
 _WALKS_BEFORE_TAKE_OFF = (1e-3, 0.03)  # rad/s/√s and m/s²/√s
+# A gyro's errors of scale and alignment act like a bias that changes with each turn. Features keep
+# correcting that, and in darkness it is a walk of so much for each rad/s.
+_WALK_PER_RATE = 0.0015  # 1/√s
 
 
 class CameraAid(Aid):
@@ -107,15 +110,22 @@ class CameraAid(Aid):
             self._at_rest = self._tuning.zero_velocity and self._rest.update(view)
             self._take_result(self.msceqf.update(self._frame(view)), interval)
             self.feed.offset = self.msceqf.rig.offset.seconds
+            scene = self.msceqf.scene
+            self.host.scale_is_unknown = self.host.datum is None and not scene.scale_is_known
         self.innovations["camera"] = Innovation(self._nis)
         return is_keyframe
 
     def imu_noise(self) -> Array | None:
         if not self.started:
             return None
-        awaits_take_off = self._recovery and self._at_rest and self.msceqf.scene.is_assumed
-        walks = _WALKS_BEFORE_TAKE_OFF if awaits_take_off else (0.0, 0.0)
-        return np.repeat([self.msceqf.extra_gyro_noise, 0.0, *walks], 3)
+        gyro_walk = accel_walk = 0.0
+        if self._features < FEWEST_TRACKS:
+            imu = self.host.imu.between(self.host.t - _MEMORY, self.host.t)
+            rate = imu.gyro.mean(0) - self.eqf.navigation.state.bias[:3]
+            gyro_walk = _WALK_PER_RATE * length(rate)
+        elif self._recovery and self._at_rest and self.msceqf.scene.is_assumed:
+            gyro_walk, accel_walk = _WALKS_BEFORE_TAKE_OFF
+        return np.repeat([self.msceqf.extra_gyro_noise, 0.0, gyro_walk, accel_walk], 3)
 
     def points(self) -> Array:
         return self.msceqf.points()
@@ -137,6 +147,8 @@ class CameraAid(Aid):
             return None
         if self._reversed:
             return Health(State.LOST, "the image moved against the IMU", self.offers)
+        if self._recovery and self._recovery.is_overtaxed:
+            return Health(State.LOST, "the image kept moving otherwise than the IMU", self.offers)
         agreement = (self._accepted + 10) / (self._tried + 10)
         # One bad frame is forgiven, unless no motion has yet shown that the sensors agree.
         forgiven = 1 if self.msceqf.scene.scale_variance < _PROVEN_SCALE**2 else 0

@@ -39,6 +39,8 @@ class AtRest(InitialisationMethod):
         swing = np.cumsum((imu.gyro[1:] - rate) * np.diff(imu.t)[:, None], 0)
         if np.linalg.norm(rate) > _FASTEST_BIAS or np.abs(swing).max() > _LARGEST_SWING:
             return Health(State.WAITING, "the image is still, but the gyro turns")
+        if self.context.is_cruising(t):
+            return Health(State.WAITING, "the image is still, but the rotors' drag shows a cruise")
         R = so3.between(force / size, gauge.UP)
         bias = np.concatenate([rate, force * (1 - gravity / size)])
         # A pixel of turning passes for rest, and vibration leaves a little too.

@@ -130,7 +130,8 @@ class InMotion(InitialisationMethod):
             else:
                 guess = held.first
             held = BundleAdjustment(frames, guess, hold_scale=True).solve()
-            if self._fits(held) and held.speed < _FASTEST_HOVER:
+            hovers = held.speed < _FASTEST_HOVER and not context.is_cruising(held.t + guess.offset)
+            if self._fits(held) and hovers:
                 return self._initial_state(held, knows_scale=False)
         if min(held.residual, solution.residual) < _LARGEST_RESIDUAL:
             return Health(State.WAITING, TOO_STEADY)

@@ -7,26 +7,27 @@ the same way. So when they are large and agree, the filter gets the process nois
     Σ <- Σ + N Q Nᵀ,
 
 where N holds the errors of the IMU's present state. The calibration has no part in N, and so does
-not take up the fault. Three things show such innovations.
+not take up the fault. Two things show such innovations.
 
 1. The landmarks' residuals leap, and a Q of that size explains them. This is a likelihood-ratio
    test, with six degrees of freedom for the camera's pose.
-2. The updates go on correcting a bias in one direction (see `corrections.py`).
-3. The image is still, and the estimated velocity is not zero.
+2. The image is still, and the estimated velocity is not zero.
+
+Such faults are rare. If they keep coming, the camera and the IMU are not one rigid, calibrated rig.
 """
 
 from __future__ import annotations
+
+from collections import deque
 
 import numpy as np
 
 from eqf_ros.arrays import Array, length
 from eqf_ros.filters import gauge
-from eqf_ros.filters.camera.extensions.corrections import CorrectionSums
 from eqf_ros.filters.camera.frame import Extension, Frame
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.scene import CLEAR_SPEED
-from eqf_ros.filters.eqf import Step
-from eqf_ros.filters.inertial import ACCEL_BIAS, ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
+from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
 
 _FEWEST_LANDMARKS = 5
 _ROUGH_RESIDUAL = 2.0  # px, taken for usual until the landmarks have shown what is
@@ -35,8 +36,9 @@ _MOST = 0.75  # share of the landmarks that must pass their gate with Q
 _LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
 _EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a million frames
 _MARGIN = 1.5  # from the median residual to the sigma that allows for it
-_MEMORY = 1.5  # s of the usual residual, and of the sums of corrections
-_LARGEST_Z = 5.0
+_MEMORY = 1.5  # s of the usual residual
+_TOO_MANY = 3  # faults
+_SPAN = 5.0  # s in which that many are too many
 # Sigmas of a step of the biases, in rad/s and m/s²:
 _USUAL_STEP = np.array([0.002, 0.2])  # the largest that real motors were seen to cause
 _LARGEST_STEP = np.array([0.05, 0.5])
@@ -48,10 +50,14 @@ class Recovery(Extension):
     def __init__(self, msceqf: Msceqf) -> None:
         self._msceqf = msceqf
         self._eqf = msceqf.eqf
-        self._sums = CorrectionSums(6, _MEMORY)
-        self._bias_step = np.zeros(2)  # that this frame's update has shown
+        self._times: deque[float] = deque(maxlen=_TOO_MANY)  # s, of the last faults
         self._usual_residual = _ROUGH_RESIDUAL
         self.count = 0
+
+    @property
+    def is_overtaxed(self) -> bool:
+        """Whether the faults come too often to be the IMU's."""
+        return len(self._times) == _TOO_MANY and self._times[-1] - self._times[0] < _SPAN
 
     def review(self, frame: Frame) -> None:
         """1. Test the landmarks a second time, if their residuals have leapt."""
@@ -82,30 +88,10 @@ class Recovery(Extension):
             msceqf.bearings = second
             frame.imu_is_suspect = True
             self.count += 1
-
-    def amend(self, step: Step, frame: Frame) -> None:
-        """2. Sum up the corrections of the biases."""
-        H = self._eqf.inverse_chart()[GYRO_BIAS.start : ACCEL_BIAS.stop]
-        self._sums.add(H, step, frame.dt)
-        # Before any scale is known, a wrong distance of the scenery looks the same.
-        is_drifting = self._sums.z_squared() > _LARGEST_Z**2
-        if is_drifting.any() and not self._msceqf.scene.is_assumed:
-            variances = self._eqf.physical_covariance().diagonal()[
-                GYRO_BIAS.start : ACCEL_BIAS.stop
-            ]
-            errors = is_drifting * np.abs(variances * self._sums.error_per_variance())
-            self._bias_step = np.minimum(errors.reshape(2, 3).max(1), _LARGEST_STEP)
-            frame.imu_is_suspect = True
-        if frame.imu_is_suspect:
-            self._sums.clear()
-
-    def after_update(self, frame: Frame) -> None:
-        if self._bias_step.any():
-            self._add_noise(self._after_bias_step(self._bias_step, frame.dt))
-            self._bias_step = np.zeros(2)
+            self._times.append(frame.tracks.t)
 
     def allow_for_rest(self, dt: float, is_certain: bool) -> None:
-        """3. Let a zero-velocity update through, `dt` s after the last one.
+        """2. Let a zero-velocity update through, `dt` s after the last one.
 
         Far scenery can hide a real motion, so at most a usual step of the biases is allowed for.
         If the scenery is known to be near, the rest `is_certain`, and any velocity may be wrong.

@@ -1,0 +1,1 @@
+"""A multirotor's rotor drag, which measures its velocity through the air."""
