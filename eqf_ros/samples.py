@@ -54,6 +54,14 @@ class RangeBlock:
 
 
 @dataclass(frozen=True)
+class ClippingBlock:
+    """An autopilot's reports that its accelerometer has reached the end of its range."""
+
+    t: Array  # (n,) s
+    seconds: Array  # (n,) for which it has clipped since the last report
+
+
+@dataclass(frozen=True)
 class Image:
     """One camera frame, stamped on the camera's clock."""
 
@@ -113,7 +121,7 @@ class LocalFix:
     datum: Array  # (3,) latitude and longitude in degrees, height in m
 
 
-Block = ImuBlock | MagBlock | PressureBlock | RangeBlock
+Block = ImuBlock | MagBlock | PressureBlock | RangeBlock | ClippingBlock
 RawSample = Block | GnssFix | Image | Tracks
 Sample = Block | LocalFix | Tracks
 

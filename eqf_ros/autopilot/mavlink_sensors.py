@@ -10,11 +10,20 @@ import numpy as np
 from eqf_ros.arrays import Array
 from eqf_ros.autopilot.clock import EvenStamps
 from eqf_ros.autopilot.frames import FLIP
-from eqf_ros.intake.series import BAROMETER, DOWNWARD, IMU, MAGNETOMETER, RANGEFINDER, Series
+from eqf_ros.intake.series import (
+    BAROMETER,
+    CLIPPING,
+    DOWNWARD,
+    IMU,
+    MAGNETOMETER,
+    RANGEFINDER,
+    Series,
+)
 from eqf_ros.samples import GnssFix
 
 _UNITS = np.concatenate([1e-3 * FLIP, 9.80665e-3 * FLIP])  # from mrad/s and mg
 _MAG_PERIOD = 0.039  # s; RAW_IMU repeats the field
+_RAW_INTERVAL = 1e-3  # s between the raw samples that an autopilot counts, on most boards
 _UNKNOWN = 65535
 _SAME_CLOCK = 2.0  # s
 
@@ -32,10 +41,11 @@ class MavlinkSensors:
         self._even = EvenStamps()
         self.t = self._mag_t = -math.inf  # s, of the last IMU sample as it was stamped
         self._fix_stamp = 0
+        self._clipped: int | None = None  # raw samples since the boot
 
     def streams(self, imu_rate: float, mag: bool, gnss: bool) -> dict[str, float]:
         """Return the messages to ask for, with their rates in Hz. The IMU's is the last."""
-        rates = {"SCALED_PRESSURE": 10.0, "DISTANCE_SENSOR": 10.0}
+        rates = {"SCALED_PRESSURE": 10.0, "DISTANCE_SENSOR": 10.0, "VIBRATION": 10.0}
         if mag and self._mag_name != self._imu_name:
             rates[self._mag_name] = 20.0
         if gnss:
@@ -49,6 +59,8 @@ class MavlinkSensors:
         name = message.get_type()
         if name == "SCALED_PRESSURE":
             found[BAROMETER] = np.array([1e-3 * message.time_boot_ms, 100 * message.press_abs])
+        elif name == "VIBRATION":
+            found[CLIPPING] = self._clipping(message)
         elif name == "DISTANCE_SENSOR" and message.orientation == DOWNWARD:
             reading = message.current_distance
             t = 1e-3 * message.time_boot_ms
@@ -110,6 +122,12 @@ class MavlinkSensors:
             velocity,
             np.full(3, sigma[3]),
         )
+
+    def _clipping(self, message: Any) -> Array | None:
+        before, self._clipped = self._clipped, message.clipping_0
+        if before is None or message.clipping_0 <= before:
+            return None
+        return np.array([self.t, (message.clipping_0 - before) * _RAW_INTERVAL])
 
 
 def _instance(message: Any) -> int:

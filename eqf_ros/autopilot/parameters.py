@@ -59,8 +59,6 @@ _PX4 = {
 
 def _px4_imu_requirements(imu_rate: float) -> dict[str, _Requirement]:
     return {
-        "IMU_GYRO_CAL_EN": _equal_to(0, " and reboot, or the gyro's bias steps before take-off"),
-        "SENS_IMU_AUTOCAL": _equal_to(0, ", or PX4 rewrites the IMU's offsets after a flight"),
         "IMU_INTEG_RATE": _equal_to(
             imu_rate, " and reboot, so that it makes samples at the rate of autopilot.imu_rate"
         ),

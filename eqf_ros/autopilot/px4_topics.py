@@ -60,6 +60,11 @@ class ImuRows:
         return [1e-6 * (stamp - span / 2), *gyro, *accel]
 
 
+def clipping_row(message: Any) -> list[float]:
+    """Return the stamp and the span in s of a SensorCombined whose accelerometer has clipped."""
+    return [1e-6 * message.timestamp, 1e-6 * message.accelerometer_integral_dt]
+
+
 def aiding_row(stream: str, message: Any) -> list[float]:
     """Return the stamp and the values of a message of `mag`, `pressure` or `range`."""
     if stream == "mag":

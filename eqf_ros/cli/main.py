@@ -15,7 +15,16 @@ from eqf_ros.errors import EqfError
 from eqf_ros.settings.root import FILTERS
 
 STUDIES = ("attitude", "symmetries", "gnss", "robustness", "consistency", "closed-loop", "starts")
-FAULTS = ("restart", "darkness", "dead-camera", "imu-gap", "gnss-outage")
+FAULTS = (
+    "restart",
+    "darkness",
+    "dead-camera",
+    "imu-gap",
+    "gnss-outage",
+    "gyro-step",
+    "motors-bias",
+    "hard-landing",
+)
 _PATHS = (
     "input",
     "out",
@@ -168,7 +177,8 @@ def _parser() -> argparse.ArgumentParser:
     add("firmware", metavar="BINARY", help="such as build/sitl/bin/arducopter")
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add("--filter", choices=("vio", "fused"), default="vio")
-    add("--fault", choices=FAULTS, help="at full speed; may be repeated", **repeated)
+    add("--fault", choices=FAULTS, help="may be repeated", **repeated)
+    add("--wind", type=float, default=0.0, metavar="M/S", help="its mean speed; it has gusts")
     add("--parameter", metavar="NAME=NUMBER", help="one of the firmware's", **repeated)
     add("--seed", **seed)
     add("--ros", action="store_true", help="go through the nodes, in real time")

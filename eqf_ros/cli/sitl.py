@@ -19,10 +19,16 @@ from eqf_ros.simulation.firmware.flight import CAMERA, Companion, Plan, firmware
 from eqf_ros.simulation.firmware.isolation import isolate
 from eqf_ros.simulation.flight import DATUM
 
+_STRONGEST_WIND = 15.0  # m/s
+
 
 def main(options: Namespace) -> None:
     parameters = dict(map(_parameter, options.parameter))
-    plan = Plan(Path(options.firmware), tuple(options.fault), options.seed, parameters)
+    plan = Plan(
+        Path(options.firmware), tuple(options.fault), options.seed, parameters, options.wind
+    )
+    if not 0 <= plan.wind <= _STRONGEST_WIND:
+        raise EqfError(f"--wind must be from 0 to {_STRONGEST_WIND:g} m/s, not {plan.wind:g}")
     known = {key: value for key, value, _ in entries(CAMERA, "camera.")} | {"gnss.datum": DATUM}
     known["autopilot.frame"] = "map" if options.filter == "fused" else "auto"
     settings = load_settings(options.config or ["pi"], options.calib, options.set, known)

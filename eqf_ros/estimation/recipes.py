@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from eqf_ros.aids.aid import Aid
 from eqf_ros.aids.barometer import BarometerAid
 from eqf_ros.aids.camera.aid import CameraAid
+from eqf_ros.aids.clipping import ClippingAid
 from eqf_ros.aids.compass.aid import CompassAid
 from eqf_ros.aids.drag.aid import DragAid
 from eqf_ros.aids.gnss.aid import GnssAid
@@ -21,7 +22,7 @@ from eqf_ros.filters.symmetries import SYMMETRIES
 from eqf_ros.settings.root import Settings
 
 _ATTITUDES: dict[str, type[Navigation]] = {"tg": TangentAttitude, "iekf": ImperfectAttitude}
-_HELPERS = BarometerAid, RangefinderAid, DragAid  # of any filter that has a position
+_HELPERS = BarometerAid, RangefinderAid, DragAid, ClippingAid  # of any filter with a position
 
 
 @dataclass(frozen=True)

@@ -33,6 +33,7 @@ def flight_figures(flown: Flown) -> dict[str, Any]:
     figures: dict[str, Any] = {"firmware": flown.firmware, "outcome": outcome}
     figures["flew_the_square"] = "landing" in began
     figures["top_speed_m_s"] = round(float(np.linalg.norm(truth.velocity, axis=1).max()), 2)  # type: ignore[arg-type]
+    figures["flights"] = flown.flights
     if "failsafe" in began:
         figures["failsafe_s"] = round(began["failsafe"] - zero, 2)
     if len(offers) < 2:
@@ -46,6 +47,8 @@ def flight_figures(flown: Flown) -> dict[str, Any]:
     steps = np.linalg.norm(np.diff(error[:, 6:], axis=0), axis=1)
     if truth.t[-1] - t[-1] > _STOPPED:
         figures["odometry_stopped_s"] = round(float(t[-1] - zero), 2)
+        drift = truth.position[-1] - truth.at(t[-1:])[0]
+        figures["drift_m"] = round(float(np.linalg.norm(drift[:2])), 2)
     return figures | {
         "frame": "map" if is_enu else "odom",
         "largest_error_m": round(float(np.linalg.norm(error[:, 6:], axis=1).max()), 3),

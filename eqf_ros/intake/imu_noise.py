@@ -26,6 +26,8 @@ from eqf_ros.warning_counter import Severity, WarningCounter
 
 _WINDOW, _PERIOD = 0.4, 0.195  # s of samples in one spectrum, and between two
 _MEMORY = np.array([[0.8], [0.8], [0.8], [0.8], [0.3]])  # s, of each band
+_PASSED = 0.1  # share of the remembered power below which a spectrum shows that a blow is over
+_FORGETTING = 0.9  # share of that memory which then goes
 _TOP = 100.0  # Hz, unless the rate allows less
 _EDGES = np.array([0.07, 0.2, 0.35, 0.5, 0.65])  # of the floor's bands, as shares of the top
 _LASTING_SHARE = 0.1  # of the vibration, which stays through rectification
@@ -87,10 +89,11 @@ class ImuNoise:
         n = min(max(round(_WINDOW / imu.interval), 8), len(imu))
         axes = _band_powers(imu.newest(n), float(f"{1 / imu.interval:.2g}"))
         power = axes.mean(2)
-        self._power += (power - self._power) * np.maximum(_PERIOD / _MEMORY, 1 / self._count)
-
-        self._axes += (axes - self._axes) * max(_PERIOD / _AXES_MEMORY, 1 / self._count)
-
+        # A blow, as in a landing, is forgotten as soon as it has left the window.
+        has_passed = power.sum(0) < _PASSED * self._power.sum(0)
+        least_share = np.maximum(1 / self._count, _FORGETTING * has_passed)
+        self._power += (power - self._power) * np.maximum(_PERIOD / _MEMORY, least_share)
+        self._axes += (axes - self._axes) * np.maximum(_PERIOD / _AXES_MEMORY, least_share)[:, None]
         self._follow_vibration()
 
         floor = np.sqrt(self._power[:-1].min(0))

@@ -12,7 +12,7 @@ from eqf_ros.intake.repeats import Repeats
 from eqf_ros.intake.series import AIDING, IMU, series_of
 from eqf_ros.intake.stamps import StampOrder
 from eqf_ros.intake.units import ImuUnits
-from eqf_ros.samples import Block, GnssFix, ImuBlock, LocalFix, with_plain_arrays
+from eqf_ros.samples import Block, ClippingBlock, GnssFix, ImuBlock, LocalFix, with_plain_arrays
 from eqf_ros.settings.rig import ImuSettings
 from eqf_ros.settings.root import Settings
 from eqf_ros.warning_counter import Severity, WarningCounter, current
@@ -67,6 +67,8 @@ class Sensors:
         sample = with_plain_arrays(sample)
         if isinstance(sample, GnssFix):
             return [self._geodesy.local(sample)] if self._is_usable(sample) else []
+        if isinstance(sample, ClippingBlock):  # These are rare events, and no steady stream.
+            return [sample]
         if (series := series_of(sample)) is not IMU:
             rows = series.valued(series.rows(sample))
             if np.count_nonzero(rows) < rows.size:

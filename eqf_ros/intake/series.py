@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from eqf_ros.arrays import Array
-from eqf_ros.samples import ImuBlock, MagBlock, PressureBlock, RangeBlock
+from eqf_ros.samples import ClippingBlock, ImuBlock, MagBlock, PressureBlock, RangeBlock
 
 
 @dataclass(frozen=True)
@@ -120,10 +120,22 @@ RANGEFINDER = Series(
     may_lapse=True,
 )
 AIDING = [MAGNETOMETER, BAROMETER, RANGEFINDER]  # all but the IMU, which is the clock of the others
+# Only the nodes for autopilots give this one. It has no file, and no type in sensor_msgs.
+CLIPPING = Series(
+    name="clipping",
+    sensor="clipping",
+    block=ClippingBlock,
+    columns=("seconds",),
+    file="",
+    header="",
+    message="",
+    fields=("seconds",),
+)
+BESIDE_IMU = [*AIDING, CLIPPING]  # all that can reach the estimator
 
 
 def series_of(block: object) -> Series:
     """Return the declaration of a block."""
     if isinstance(block, ImuBlock):
         return IMU
-    return next(series for series in AIDING if isinstance(block, series.block))
+    return next(series for series in BESIDE_IMU if isinstance(block, series.block))

@@ -13,7 +13,7 @@ from eqf_ros.autopilot.frames import Converter
 from eqf_ros.errors import EqfError
 from eqf_ros.estimation.recipes import uses
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
-from eqf_ros.intake.series import AIDING, IMU
+from eqf_ros.intake.series import AIDING, CLIPPING, IMU
 from eqf_ros.nodes.autopilot_node import AutopilotNode
 from eqf_ros.nodes.base import spin
 from eqf_ros.nodes.transport.inbox import Inbox
@@ -102,6 +102,8 @@ class Px4Node(AutopilotNode):
             elif series := next((each for each in AIDING if each.name == stream), None):
                 samples.append(series.of([px4_topics.aiding_row(stream, m) for m in taken]))
             else:
+                if clipped := [m for m in taken if m.accelerometer_clipping]:
+                    samples.append(CLIPPING.of([*map(px4_topics.clipping_row, clipped)]))
                 samples.append(IMU.of([*map(self._imu.row, taken)]))
                 self._age = 1e-9 * self.get_clock().now().nanoseconds - float(samples[-1].t[-1])
         return samples

@@ -29,9 +29,8 @@ from eqf_ros.samples import FEWEST_TRACKS, ImuBlock
 _MEMORY = 0.5  # s over which the agreement of the tracks is averaged
 _NO_WAIT = 0.006  # s after a frame; for so little of the IMU, no frame waits
 _PROVEN_SCALE = 0.2  # sigma of a scale that only a real motion can have given
+_BLOW = 1.0  # m/s²/√Hz of the accelerometer's noise, which only clipping gives
 _SLOW = 0.5  # m/s
-# Motors that spin up shift the biases, even where a filtered IMU shows no vibration.
-_WALKS_BEFORE_TAKE_OFF = (1e-3, 0.03)  # rad/s/√s and m/s²/√s
 # A gyro's errors of scale and alignment act like a bias that changes with each turn. Features keep
 # correcting that, and in darkness it is a walk of so much for each rad/s.
 _WALK_PER_RATE = 0.0015  # 1/√s
@@ -106,6 +105,9 @@ class CameraAid(Aid):
             table.mark_used(table.find(view.stuck)[1])
         interval = tracks.t - self.msceqf.t
         is_keyframe = keyframes.is_keyframe(self.msceqf, interval, self._tuning)
+        # After a blow, every frame is needed: the autopilot is flying on a wrong velocity.
+        is_keyframe |= self.eqf.navigation.densities[3:6].max() > _BLOW
+        is_keyframe |= self._recovery is not None and self._recovery.is_recent(tracks.t)
         if is_keyframe:
             self._at_rest = self._tuning.zero_velocity and self._rest.update(view)
             self._take_result(self.msceqf.update(self._frame(view)), interval)
@@ -118,14 +120,12 @@ class CameraAid(Aid):
     def imu_noise(self) -> Array | None:
         if not self.started:
             return None
-        gyro_walk = accel_walk = 0.0
+        gyro_walk = 0.0
         if self._features < FEWEST_TRACKS:
             imu = self.host.imu.between(self.host.t - _MEMORY, self.host.t)
             rate = imu.gyro.mean(0) - self.eqf.navigation.state.bias[:3]
             gyro_walk = _WALK_PER_RATE * length(rate)
-        elif self._recovery and self._at_rest and self.msceqf.scene.is_assumed:
-            gyro_walk, accel_walk = _WALKS_BEFORE_TAKE_OFF
-        return np.repeat([self.msceqf.extra_gyro_noise, 0.0, gyro_walk, accel_walk], 3)
+        return np.repeat([self.msceqf.extra_gyro_noise, 0.0, gyro_walk, 0.0], 3)
 
     def points(self) -> Array:
         return self.msceqf.points()

@@ -14,6 +14,7 @@ from eqf_ros.filters.weighting import chi_squared_gate, quantile
 # allows for a few times as much.
 _UNSEEN_SHIFT = 4.0  # px
 _VIBRATION_SPEED = 0.004  # m/s
+_TYPICAL = 0.25  # share of its bound that the error of such an update usually has
 _PAUSE = 1.5  # s without these updates after one was rejected
 _LONG_REST = 6.0  # s
 _NEGLIGIBLE_MOTION = 0.1  # m
@@ -26,11 +27,21 @@ class RestUpdates:
         self._msceqf = msceqf
         self._recovery = recovery
         self._rejected_t = -math.inf
+        self._rested = False  # in the last frame
         self._still = 0.0  # s
         self._shift = 0.0  # px, the largest of this rest
 
     def update(self, view: View) -> bool:
         """Take a frame. Return whether the vehicle rests."""
+        rests = self._fuse(view)
+        # The clones of a rest are only as alike as the assumed distance has made them. Ground that
+        # is far nearer would show their scatter as a motion, and give a false scale at take-off.
+        if self._rested and not rests and self._msceqf.scene.is_assumed:
+            self._msceqf.forget_window()
+        self._rested = rests
+        return rests
+
+    def _fuse(self, view: View) -> bool:
         t, still = view.tracks.t, view.still
         if not still or t - self._rejected_t < _PAUSE:
             return False
@@ -42,7 +53,7 @@ class RestUpdates:
         if len(self._msceqf.landmarks.held) >= 3 and not (is_certain and still > _LONG_REST):
             return True
         bound = _VIBRATION_SPEED + unseen / still
-        is_surprising = eqf.nis(zero_velocity(eqf.navigation, bound / 2)) > quantile(3)
+        is_surprising = eqf.nis(zero_velocity(eqf.navigation, _TYPICAL * bound)) > quantile(3)
         if self._recovery and is_surprising and not view.is_repeat:
             self._recovery.allow_for_rest(min(t - self._msceqf.t, still), is_certain)
         output = zero_velocity(eqf.navigation, bound)

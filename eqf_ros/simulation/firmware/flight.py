@@ -24,6 +24,7 @@ from eqf_ros.samples import Image, ImuBlock, LocalFix
 from eqf_ros.settings.root import Settings
 from eqf_ros.settings.schema import with_values
 from eqf_ros.simulation.firmware.arducopter import ArduCopter
+from eqf_ros.simulation.firmware.imu_faults import HardLanding, spoiled
 from eqf_ros.simulation.firmware.pilot import LEG, SIDE, Pilot
 from eqf_ros.simulation.firmware.px4 import Px4
 from eqf_ros.simulation.flight import FORWARD_CAMERA
@@ -32,14 +33,17 @@ from eqf_ros.simulation.multirotor import HOVER_THRUST, Multirotor
 from eqf_ros.simulation.room import Room
 from eqf_ros.vision.camera import Camera
 
-# For how many seconds each lasts. All begin at full speed, on the second side of the square.
+# For how many seconds each lasts. They begin at full speed, on the second side of the square.
 FAULTS = {
     "restart": 0.0,
     "darkness": 2.0,
     "dead-camera": np.inf,
     "imu-gap": 1.0,
     "gnss-outage": 6.0,
+    "gyro-step": np.inf,
 }
+# These come with the motors and with the landing. After a hard landing the square is flown again.
+STANDING_FAULTS = "motors-bias", "hard-landing"
 _TILTED = se3.pose(so3.exp(np.array([0.0, 0.35, 0.0])), np.zeros(3))
 CAMERA = replace(
     FORWARD_CAMERA,
@@ -78,6 +82,7 @@ class Plan:
     faults: tuple[str, ...] = ()
     seed: int = 0
     parameters: Mapping[str, float] = field(default_factory=dict)
+    wind: float = 0.0  # m/s
 
 
 @dataclass(frozen=True)
@@ -92,6 +97,7 @@ class Flown:
     said: list[tuple[float, str]]  # by the firmware, to the pilot
     log: str  # what it printed
     companion: Companion
+    flights: int = 0  # that have ended on the ground
 
 
 def fly(plan: Plan, settings: Settings, make: Callable[[Settings], Companion]) -> Flown:
@@ -104,7 +110,7 @@ def fly(plan: Plan, settings: Settings, make: Callable[[Settings], Companion]) -
         stack.callback(firmware.close)
         companion = make(with_values(settings, {"autopilot.address": firmware.companion}))
         stack.callback(companion.close)
-        pilot = Pilot(firmware.pilot, kind is Px4)
+        pilot = Pilot(firmware.pilot, kind is Px4, 1 + ("hard-landing" in plan.faults))
         stack.callback(pilot.transport.close)
         return _flown(plan, settings, firmware, pilot, companion)
 
@@ -114,23 +120,32 @@ def _flown(
 ) -> Flown:
     rng = np.random.default_rng(plan.seed)
     dt = firmware.step_s
-    vehicle = Multirotor(rng.uniform(-np.pi, np.pi), settings.imu.gravity, rng)
+    vehicle = Multirotor(rng.uniform(-np.pi, np.pi), settings.imu.gravity, rng, plan.wind)
     walls = _ROOM + vehicle.R @ [SIDE / 2, SIDE / 2, 0.0]
     room = Room(Camera.from_settings(settings.camera), walls[0], walls[1], 0.008, plan.seed)
     T_imu_cam = np.reshape(settings.camera.T_imu_cam, (4, 4))
-    times = np.arange(dt, _LONGEST, dt)
+    times = np.arange(dt, _LONGEST * pilot.wanted_flights, dt)
     errors = imu_errors(times, settings.imu, _BIAS_SIGMA, 0.0, rng, _SHAKING)[1]
     shaking = tones(times, _VIBRATION, rng)
     commands = np.zeros(4)
     frame = 1
     rows = list[Array]()
     outcome = ""
+    fault_t = np.inf
+    hard_landing = HardLanding()
     for i, t in enumerate(times.tolist()):
+        fault_t = min(fault_t, pilot.began.get("square", np.inf) + 1.5 * LEG)
+        faults = {
+            name
+            for name in plan.faults
+            if name in STANDING_FAULTS or 0 <= t - fault_t < FAULTS[name] + dt
+        }
+        if "hard-landing" in faults:
+            hard_landing.step(vehicle, pilot.phase == "landing")
         readings = vehicle.step(commands, dt) + errors[i]
         readings += shaking[i] * (vehicle.thrusts.sum() / 4 / HOVER_THRUST) ** 0.5
+        readings = spoiled(readings, vehicle, faults)
         commands = firmware.exchange(t, readings, vehicle)
-        fault_t = pilot.began.get("square", np.inf) + 1.5 * LEG
-        faults = {name for name in plan.faults if 0 <= t - fault_t < FAULTS[name] + dt}
         image = None
         if t >= frame / _CAMERA_RATE and "dead-camera" not in faults:
             pixels = room.render(se3.pose(vehicle.R, vehicle.position) @ T_imu_cam, frame)
@@ -145,7 +160,8 @@ def _flown(
         pilot.step(t, may_arm=len(companion.offers) > 2 * settings.output.odometry_rate)
         if (vehicle.position < walls[0]).any() or (vehicle.position > walls[1]).any():
             outcome = "hit a wall"
-        if outcome or pilot.phase == "landed" or (pilot.phase == "waiting" and t > _LONGEST_WAIT):
+        gives_up = pilot.phase == "waiting" and t - pilot.began["waiting"] > _LONGEST_WAIT
+        if outcome or gives_up or pilot.phase == "landed":
             break
     table = np.array(rows)
     epoch = companion.epoch
@@ -160,6 +176,7 @@ def _flown(
         [(epoch + when, text) for when, text in pilot.said],
         firmware.log(),
         companion,
+        pilot.flights,
     )
 
 

@@ -22,6 +22,7 @@ _CLIMB, _SETTLE = 4.0, 1.5  # s
 # Forward, right and down from the take-off, and the heading.
 _CORNERS = np.array([[0, 0, 0], [SIDE, 0, 0], [SIDE, -SIDE, 0], [0, -SIDE, 0], [0, 0, 0]])
 _POSES = np.column_stack([_CORNERS - [0, 0, HEIGHT], -np.pi / 2 * np.arange(5)])
+_PAUSE = 5.0  # s between two flights
 _GUIDED = 4
 _OFFBOARD = 6
 _PERIOD = 0.05  # s between setpoints
@@ -30,7 +31,9 @@ _PERIOD = 0.05  # s between setpoints
 class Pilot:
     """`phase` is waiting, climbing, square, landing, failsafe or landed."""
 
-    def __init__(self, address: str, is_px4: bool) -> None:
+    def __init__(self, address: str, is_px4: bool, wanted_flights: int = 1) -> None:
+        self.wanted_flights = wanted_flights
+        self.flights = 0  # that have ended
         self.transport = Transport(address, 0)
         self._is_px4 = is_px4
         self._codec = mavlink.MAVLink(None, 255, mavlink.MAV_COMP_ID_MISSIONPLANNER)
@@ -56,7 +59,7 @@ class Pilot:
         self._advance()
         if t - self._ordered_t >= 0.5:
             self._ordered_t = t
-            self._order(may_arm)
+            self._order(may_arm and t - self.began["waiting"] > _PAUSE * bool(self.flights))
         steers = self.phase == "square" or (self._is_px4 and self.phase in ("waiting", "climbing"))
         if steers and t - self._steered_t >= _PERIOD:
             self._steered_t, goal = t, self._goal()
@@ -79,7 +82,9 @@ class Pilot:
                 self._home = np.array([place.x, place.y, place.z, turn.yaw])
             phase = "climbing" if armed and self._obeys else phase
         elif not armed:
-            phase = "landed"
+            self.flights += 1
+            phase = "landed" if self.flights >= self.wanted_flights else "waiting"
+            self.began = {} if phase == "waiting" else self.began
         elif phase in ("climbing", "square") and not self._obeys:
             phase = "failsafe"
         elif phase == "climbing" and place and age > _CLIMB + _SETTLE:

@@ -37,10 +37,11 @@ _LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
 _EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a million frames
 _MARGIN = 1.5  # from the median residual to the sigma that allows for it
 _MEMORY = 1.5  # s of the usual residual
-_TOO_MANY = 3  # faults
-_SPAN = 5.0  # s in which that many are too many
+_RECENT = 0.3  # s
+_TOO_MANY = 4  # faults
+_SPAN = 3.0  # s in which that many are too many
 # Sigmas of a step of the biases, in rad/s and m/s²:
-_USUAL_STEP = np.array([0.002, 0.2])  # the largest that real motors were seen to cause
+_STEP_AT_REST = np.array([0.002, 0.08])  # with more, the start of a take-off would pass for one
 _LARGEST_STEP = np.array([0.05, 0.5])
 
 
@@ -58,6 +59,10 @@ class Recovery(Extension):
     def is_overtaxed(self) -> bool:
         """Whether the faults come too often to be the IMU's."""
         return len(self._times) == _TOO_MANY and self._times[-1] - self._times[0] < _SPAN
+
+    def is_recent(self, t: float) -> bool:
+        """Tell whether a fault came just before the time `t`."""
+        return bool(self._times) and t - self._times[-1] < _RECENT
 
     def review(self, frame: Frame) -> None:
         """1. Test the landmarks a second time, if their residuals have leapt."""
@@ -93,24 +98,27 @@ class Recovery(Extension):
     def allow_for_rest(self, dt: float, is_certain: bool) -> None:
         """2. Let a zero-velocity update through, `dt` s after the last one.
 
-        Far scenery can hide a real motion, so at most a usual step of the biases is allowed for.
+        Far scenery can hide a real motion, so only a small step of the biases is allowed for.
         If the scenery is known to be near, the rest `is_certain`, and any velocity may be wrong.
         """
-        root = self._after_bias_step(_USUAL_STEP, dt)
+        root = self._after_bias_step(_STEP_AT_REST, dt)
         if is_certain:
             speed = length(self._eqf.navigation.state.v)
             root = np.hstack([root, np.diag(np.repeat([0, speed, speed * dt, 0, 0], 3))])
         self._add_noise(root)
 
     def _covering(self, residual: float, dt: float) -> Array:
-        """Return the root (15, 15) of a Q that allows for a residual in px, after `dt` s.
+        """Return the root (15, 18) of a Q that allows for a residual in px, after `dt` s.
 
-        It may come of a turn or of a shift, and either may come of a bias's step.
+        It may come of a turn or of a shift, and either may come of a bias's step. A shift means
+        that the velocity is off in the same direction, by more if the fault came late.
         """
         turn = _MARGIN * residual / self._msceqf.rig.camera.focal
         shift = turn * self._msceqf.scene.distance
         bias_step = np.minimum([turn / dt, 2 * shift / dt**2], _LARGEST_STEP)
-        return np.diag(np.repeat([turn, shift / dt, shift, *bias_step], 3))
+        independent = np.diag(np.repeat([turn, shift / dt / 2, 0.0, *bias_step], 3))
+        together = np.kron([[0.0], [1.5 * shift / dt], [shift], [0.0], [0.0]], np.eye(3))
+        return np.hstack([independent, together])
 
     def _after_bias_step(self, sigma: Array, dt: float) -> Array:
         """Return the root (15, 6) of Q, for steps of that `sigma` (2,) which came `dt` s ago."""

@@ -68,8 +68,9 @@ class UndelayedLandmarks(Extension):
         if scene.is_assumed and not has_rested and not held_count:
             return True
 
-        # 2. Some landmarks or a baseline hold the position, so there is no hurry.
-        if held_count or frame.has_baseline:
+        # 2. Some landmarks or a baseline hold the position, so there is no hurry. Before any
+        # parallax, a baseline may be no more than a shift of the accelerometer's bias.
+        if held_count or (frame.has_baseline and not scene.is_assumed):
             return self._waited >= _PATIENCE
 
         # 3. A noisy accelerometer never gives a certain baseline. With a known scale, the tracks
