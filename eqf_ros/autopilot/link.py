@@ -24,7 +24,7 @@ from eqf_ros.autopilot.parameters import Parameters
 from eqf_ros.autopilot.px4_topics import RECEIVER_DELAY
 from eqf_ros.autopilot.transport import Transport
 from eqf_ros.estimation.recipes import uses
-from eqf_ros.intake.series import BESIDE_IMU, IMU
+from eqf_ros.intake.series import IMU, beside_imu
 from eqf_ros.samples import Block, GnssFix, LocalFix, MagBlock
 from eqf_ros.settings.root import Settings
 
@@ -52,7 +52,7 @@ class Link:
         self._codec = mavlink.MAVLink(None, autopilot.system or 1, component)
         self._codec.robust_parsing = True
         self._converter = Converter()
-        self._rows: dict[Any, list[Array]] = {series: [] for series in (IMU, *BESIDE_IMU)}
+        self._rows: dict[Any, list[Array]] = {series: [] for series in (IMU, *beside_imu())}
         self._fixes: list[GnssFix] = []
         self._target = autopilot.system, 0  # the autopilot's system and component id
         self.firmware = ""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 _MAV_PARAM_TYPE_INT32 = 6
-_EXTERNAL_NAV = 6  # in ArduPilot's EK3_SRCn_*
+_BAROMETER, _EXTERNAL_NAV = 1, 6  # in ArduPilot's EK3_SRCn_*
 _ONBOARD_MODE = 2  # in PX4's MAV_n_MODE
 _SOURCES = ("POSXY", "VELXY", "POSZ", "VELZ", "YAW")
 _SOURCE_SETS = (1, 2, 3)
@@ -155,7 +155,8 @@ def _source_problems(values: Mapping[str, float]) -> Iterator[str]:
     for n in ours or _SOURCE_SETS[:1]:
         for source in _SOURCES:
             name = f"EK3_SRC{n}_{source}"
-            if values.get(name, _EXTERNAL_NAV) != _EXTERNAL_NAV:
+            allowed = (_EXTERNAL_NAV, _BAROMETER) if source == "POSZ" else (_EXTERNAL_NAV,)
+            if values.get(name, _EXTERNAL_NAV) not in allowed:
                 yield _wrong(values, name, "set 6, so that it is taken from the odometry")
 
 

@@ -179,6 +179,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--filter", choices=("vio", "fused"), default="vio")
     add("--fault", choices=FAULTS, help="may be repeated", **repeated)
     add("--wind", type=float, default=0.0, metavar="M/S", help="its mean speed; it has gusts")
+    add("--pilot-lands", action="store_true", help="a second after the odometry stops")
     add("--parameter", metavar="NAME=NUMBER", help="one of the firmware's", **repeated)
     add("--seed", **seed)
     add("--ros", action="store_true", help="go through the nodes, in real time")

@@ -25,7 +25,12 @@ _STRONGEST_WIND = 15.0  # m/s
 def main(options: Namespace) -> None:
     parameters = dict(map(_parameter, options.parameter))
     plan = Plan(
-        Path(options.firmware), tuple(options.fault), options.seed, parameters, options.wind
+        Path(options.firmware),
+        tuple(options.fault),
+        options.seed,
+        parameters,
+        options.wind,
+        options.pilot_lands,
     )
     if not 0 <= plan.wind <= _STRONGEST_WIND:
         raise EqfError(f"--wind must be from 0 to {_STRONGEST_WIND:g} m/s, not {plan.wind:g}")

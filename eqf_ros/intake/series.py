@@ -131,11 +131,15 @@ CLIPPING = Series(
     message="",
     fields=("seconds",),
 )
-BESIDE_IMU = [*AIDING, CLIPPING]  # all that can reach the estimator
+
+
+def beside_imu() -> list[Series]:
+    """Return all that can reach the estimator, but for the IMU."""
+    return [*AIDING, CLIPPING]
 
 
 def series_of(block: object) -> Series:
     """Return the declaration of a block."""
     if isinstance(block, ImuBlock):
         return IMU
-    return next(series for series in BESIDE_IMU if isinstance(block, series.block))
+    return next(series for series in beside_imu() if isinstance(block, series.block))

@@ -18,7 +18,7 @@ from eqf_ros.errors import EqfError
 from eqf_ros.estimation.estimate import Estimate
 from eqf_ros.estimation.estimator import Estimator
 from eqf_ros.intake.imu_buffer import CLOCK_LEAP
-from eqf_ros.intake.series import BESIDE_IMU, IMU
+from eqf_ros.intake.series import IMU, beside_imu
 from eqf_ros.nodes.base import EqfNode, spin
 from eqf_ros.nodes.estimator.last_pose import LastPose
 from eqf_ros.nodes.estimator.publishing import Outputs
@@ -55,7 +55,7 @@ class EstimatorNode(EqfNode):
         super().__init__("estimator_node")
         self.load_kernels()
         self._in = {"tracks": wire.table_inbox(self, "eqf/tracks", 10)}
-        for name in ("imu", "gnss", *(series.name for series in BESIDE_IMU)):
+        for name in ("imu", "gnss", *(series.name for series in beside_imu())):
             self._in[name] = wire.table_inbox(self, f"eqf/{name}")
         self.beside: Callable[[], None] = lambda: None  # steps the other nodes of this process
         self._blocks: deque[ImuBlock] = deque()  # taken, and not yet pushed
@@ -176,7 +176,7 @@ class EstimatorNode(EqfNode):
         self._dropped += len(tracks) - len(fused)
         aids: list[Sample] = [wire.tracks_in(table) for table in fused if has_camera]
         aids += [
-            wire.block_of(series, table) for series in BESIDE_IMU for table in taken[series.name]
+            wire.block_of(series, table) for series in beside_imu() for table in taken[series.name]
         ]
         aids += [
             wire.fix_of(row) for table in gnss for row in wire.checked(table, wire.FIX_COLUMNS)

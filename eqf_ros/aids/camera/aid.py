@@ -147,7 +147,7 @@ class CameraAid(Aid):
             return None
         if self._reversed:
             return Health(State.LOST, "the image moved against the IMU", self.offers)
-        if self._recovery and self._recovery.is_overtaxed:
+        if self._recovery and self._recovery.is_overtaxed(self.msceqf.t):
             return Health(State.LOST, "the image kept moving otherwise than the IMU", self.offers)
         agreement = (self._accepted + 10) / (self._tried + 10)
         # One bad frame is forgiven, unless no motion has yet shown that the sensors agree.

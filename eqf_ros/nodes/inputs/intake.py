@@ -10,7 +10,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.node import Node
 
 from eqf_ros.intake.sensors import Sensors
-from eqf_ros.intake.series import BESIDE_IMU, IMU, series_of
+from eqf_ros.intake.series import IMU, beside_imu, series_of
 from eqf_ros.nodes.transport import wire
 from eqf_ros.nodes.transport.inbox import LATCHED
 from eqf_ros.samples import LocalFix
@@ -26,7 +26,7 @@ class Intake:
         self._names = settings.output.prefixed(bool(settings.gnss.datum))
         # The IMU's last blocks are kept, for an estimator that comes back after it was killed.
         self._out = {IMU.name: wire.TablePublisher(node, "eqf/imu", latched=True)}
-        for topic in ("gnss", *(series.name for series in BESIDE_IMU)):
+        for topic in ("gnss", *(series.name for series in beside_imu())):
             self._out[topic] = wire.TablePublisher(node, f"eqf/{topic}")
         self._named = node.create_publisher(DiagnosticStatus, "eqf/frames", LATCHED)
         self._frames: dict[str, str] = {}

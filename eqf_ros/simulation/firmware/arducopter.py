@@ -19,7 +19,10 @@ from eqf_ros.simulation.multirotor import HOVER_THRUST, THRUST_CURVE, Multirotor
 # What docs/autopilots.md tells a user to set.
 _ADVISED = {
     "VISO_TYPE": 1,
-    **{f"EK3_SRC1_{axis}": 6 for axis in ("POSXY", "VELXY", "POSZ", "VELZ", "YAW")},
+    **{f"EK3_SRC1_{axis}": 6 for axis in ("POSXY", "VELXY", "VELZ", "YAW")},
+    "EK3_SRC1_POSZ": 1,
+    "EK3_SRC2_POSZ": 1,
+    "VISO_QUAL_MIN": 10,
     "SERIAL1_PROTOCOL": 2,
     "SERIAL1_BAUD": 921,
     "SERIAL1_OPTIONS": 1024,

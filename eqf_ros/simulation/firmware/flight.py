@@ -53,6 +53,7 @@ _CAMERA_RATE, _RECORDED = 20.0, 200.0  # Hz
 _ROOM = np.array([[-6.0, -6.0, -0.25], [6.0, 6.0, 4.0]])  # m about the middle of the square
 _BIAS_SIGMA = np.array([0.006, 0.12])  # rad/s and m/s²
 _VIBRATION, _SHAKING = 1.5, 0.004  # m/s² of the rotors' tones in a hover; m/s²/√Hz of broadband
+_REACTION = 1.0  # s without odometry, after which a pilot may land
 _LONGEST_WAIT, _LONGEST = 45.0, 110.0  # s
 
 
@@ -83,6 +84,7 @@ class Plan:
     seed: int = 0
     parameters: Mapping[str, float] = field(default_factory=dict)
     wind: float = 0.0  # m/s
+    pilot_lands: bool = False  # once the odometry has stopped, and does not wait for the failsafe
 
 
 @dataclass(frozen=True)
@@ -157,6 +159,9 @@ def _flown(
             continue
         pose = vehicle.position, so3.quaternion_xyzw(vehicle.R), vehicle.velocity
         rows.append(np.hstack([t, *pose, readings]))
+        last_offer_t = companion.offers[-1].odometry.t if companion.offers else np.inf
+        if plan.pilot_lands and companion.epoch + t - last_offer_t > _REACTION:
+            pilot.land_now()
         pilot.step(t, may_arm=len(companion.offers) > 2 * settings.output.odometry_rate)
         if (vehicle.position < walls[0]).any() or (vehicle.position > walls[1]).any():
             outcome = "hit a wall"

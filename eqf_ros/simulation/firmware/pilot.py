@@ -23,13 +23,14 @@ _CLIMB, _SETTLE = 4.0, 1.5  # s
 _CORNERS = np.array([[0, 0, 0], [SIDE, 0, 0], [SIDE, -SIDE, 0], [0, -SIDE, 0], [0, 0, 0]])
 _POSES = np.column_stack([_CORNERS - [0, 0, HEIGHT], -np.pi / 2 * np.arange(5)])
 _PAUSE = 5.0  # s between two flights
+_SET_EKF_SOURCE_SET = 42007  # a command of ArduPilot's own
 _GUIDED = 4
 _OFFBOARD = 6
 _PERIOD = 0.05  # s between setpoints
 
 
 class Pilot:
-    """`phase` is waiting, climbing, square, landing, failsafe or landed."""
+    """`phase` is waiting, climbing, square, landing, aborting, failsafe or landed."""
 
     def __init__(self, address: str, is_px4: bool, wanted_flights: int = 1) -> None:
         self.wanted_flights = wanted_flights
@@ -66,6 +67,15 @@ class Pilot:
             where = *self._target, mavlink.MAV_FRAME_LOCAL_NED, 0
             values = *goal[:, :3].ravel().tolist(), math.remainder(goal[0, 3], math.tau), goal[1, 3]
             self._send(self._codec.set_position_target_local_ned_encode(0, *where, *values))
+
+    def land_now(self) -> None:
+        """Break off the square, as a pilot should who hears that the odometry has stopped."""
+        if self.phase == "square":
+            if not self._is_px4:
+                self._command(_SET_EKF_SOURCE_SET, 2)
+            self.phase = "aborting"
+            self.began[self.phase] = self._t
+            self._ordered_t = -math.inf
 
     @property
     def _obeys(self) -> bool:
@@ -111,7 +121,7 @@ class Pilot:
                 )
         elif self.phase == "climbing" and not self._is_px4:
             self._command(mavlink.MAV_CMD_NAV_TAKEOFF, 0, 0, 0, 0, 0, 0, HEIGHT)
-        elif self.phase == "landing" and self._obeys:
+        elif self.phase in ("landing", "aborting") and self._obeys:
             self._command(mavlink.MAV_CMD_NAV_LAND, *[math.nan if self._is_px4 else 0] * 7)
 
     def _goal(self) -> Array:

@@ -29,7 +29,7 @@ from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.scene import CLEAR_SPEED
 from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
 
-_FEWEST_LANDMARKS = 5
+_FEWEST_LANDMARKS = 7  # well more rows than the pose has degrees of freedom
 _ROUGH_RESIDUAL = 2.0  # px, taken for usual until the landmarks have shown what is
 _LEAP = 2.5  # times the usual residual
 _MOST = 0.75  # share of the landmarks that must pass their gate with Q
@@ -41,7 +41,7 @@ _RECENT = 0.3  # s
 _TOO_MANY = 4  # faults
 _SPAN = 3.0  # s in which that many are too many
 # Sigmas of a step of the biases, in rad/s and m/s²:
-_STEP_AT_REST = np.array([0.002, 0.08])  # with more, the start of a take-off would pass for one
+_STEP_AT_REST = np.array([0.002, 0.05])  # with more, the start of a take-off would pass for one
 _LARGEST_STEP = np.array([0.05, 0.5])
 
 
@@ -51,18 +51,23 @@ class Recovery(Extension):
     def __init__(self, msceqf: Msceqf) -> None:
         self._msceqf = msceqf
         self._eqf = msceqf.eqf
-        self._times: deque[float] = deque(maxlen=_TOO_MANY)  # s, of the last faults
+        # The time of each of the last faults, and the biases before it.
+        self._faults: deque[tuple[float, Array]] = deque(maxlen=_TOO_MANY)
         self._usual_residual = _ROUGH_RESIDUAL
+        self._last_speed = 0.0  # m/s, after the last update
         self.count = 0
 
-    @property
-    def is_overtaxed(self) -> bool:
-        """Whether the faults come too often to be the IMU's."""
-        return len(self._times) == _TOO_MANY and self._times[-1] - self._times[0] < _SPAN
+    def is_overtaxed(self, t: float) -> bool:
+        """Tell whether the last faults were too many or too large to be the IMU's."""
+        recent = [bias for then, bias in self._faults if t - then < _SPAN]
+        if not recent:
+            return False
+        change = (self._eqf.navigation.state.bias - recent[0]).reshape(2, 3)
+        return len(recent) >= _TOO_MANY or bool((np.abs(change).max(1) > 2 * _LARGEST_STEP).any())
 
     def is_recent(self, t: float) -> bool:
         """Tell whether a fault came just before the time `t`."""
-        return bool(self._times) and t - self._times[-1] < _RECENT
+        return bool(self._faults) and t - self._faults[-1][0] < _RECENT
 
     def review(self, frame: Frame) -> None:
         """1. Test the landmarks a second time, if their residuals have leapt."""
@@ -75,7 +80,8 @@ class Recovery(Extension):
         self._usual_residual += change * min(frame.dt / _MEMORY, 1.0)
         if first.residual < leap or frame.is_repeat:
             return
-        if msceqf.scene.is_assumed and length(eqf.navigation.state.v) > CLEAR_SPEED:
+        are_guessed = msceqf.landmark_updates.is_guessed[first.slots].mean() > 0.5
+        if are_guessed and self._last_speed > CLEAR_SPEED:
             return  # In motion, the residuals of guessed distances leap as well.
 
         without_fault = eqf.covariance.copy()
@@ -93,7 +99,10 @@ class Recovery(Extension):
             msceqf.bearings = second
             frame.imu_is_suspect = True
             self.count += 1
-            self._times.append(frame.tracks.t)
+            self._faults.append((frame.tracks.t, eqf.navigation.state.bias))
+
+    def after_update(self, frame: Frame) -> None:
+        self._last_speed = length(self._eqf.navigation.state.v)
 
     def allow_for_rest(self, dt: float, is_certain: bool) -> None:
         """2. Let a zero-velocity update through, `dt` s after the last one.

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqf_ros.arrays import Array, block_diagonal, count
+from eqf_ros.arrays import Array, block_diagonal, count, length
 from eqf_ros.filters.camera.frame import Extension, Frame
 from eqf_ros.filters.camera.msceqf import Msceqf
 from eqf_ros.filters.camera.scene import UNKNOWN_SCALE
@@ -24,6 +24,7 @@ _OWN_SIGMA = 0.6  # of η
 _LIKE_THE_LAST = 0.8  # the sigma of λ for new scenery, if the last one's distance was known
 _PATIENCE = 2.0  # s without a track that could become a landmark
 _SHORT_PATIENCE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
+_SLOW = 0.8  # m/s
 _NOISY_ACCELEROMETER = 0.045  # m/s²/√Hz, at which the IMU alone is a few px off within a window
 _STILL_FLOW = 0.007  # rad/s, the fastest flow that can pass for a still image
 _DRIFT_SHARE = 0.2  # of the pixel noise
@@ -68,9 +69,10 @@ class UndelayedLandmarks(Extension):
         if scene.is_assumed and not has_rested and not held_count:
             return True
 
-        # 2. Some landmarks or a baseline hold the position, so there is no hurry. Before any
-        # parallax, a baseline may be no more than a shift of the accelerometer's bias.
-        if held_count or (frame.has_baseline and not scene.is_assumed):
+        # 2. Some landmarks or a baseline hold the position, so there is no hurry. But before any
+        # parallax, a slow motion may be no more than a shift of the accelerometer's bias.
+        may_be_bias = scene.is_assumed and length(msceqf.eqf.navigation.state.v) < _SLOW
+        if held_count or (frame.has_baseline and not may_be_bias):
             return self._waited >= _PATIENCE
 
         # 3. A noisy accelerometer never gives a certain baseline. With a known scale, the tracks
