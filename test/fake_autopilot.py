@@ -19,7 +19,7 @@ GOOD = {
     },
     "PX4": {
         "EKF2_EV_CTRL": 15, "EKF2_HGT_REF": 3, "EKF2_EV_DELAY": 0.0, "EKF2_NOAID_TOUT": 1_000_000,
-        "EKF2_GPS_CTRL": 0, "IMU_INTEG_RATE": 200, "IMU_GYRO_CAL_EN": 0, "SENS_IMU_AUTOCAL": 0,
+        "EKF2_GPS_CTRL": 0, "IMU_INTEG_RATE": 200,
         **{f"EKF2_EV_POS_{axis}": 0.0 for axis in "XYZ"},
         # A telemetry radio, the companion computer, and an instance that is off.
         "MAV_0_CONFIG": 101, "MAV_0_MODE": 0, "MAV_0_RATE": 1200, "MAV_0_FORWARD": 1,

@@ -1,7 +1,9 @@
 """Widens the velocity's covariance when the autopilot reports that its accelerometer has clipped.
 
 An autopilot filters its samples, so they no longer pile up at the limit as `ImuCheck` expects. What
-was cut off is missing from the velocity:
+was cut off is missing from the velocity, and no report says how much that was. A lone report is a
+blow, which may cost a metre per second. Reports that keep coming are vibration, whose peaks only
+just clip:
 
     σ_v = (how far beyond the range the force went) · (the time for which it clipped).
 """
@@ -20,8 +22,9 @@ from eqf_ros.intake.series import CLIPPING
 from eqf_ros.samples import ClippingBlock
 from eqf_ros.warning_counter import Severity
 
-_BEYOND = 150.0  # m/s²: as much again as the usual range of 16 g
-_LARGEST_SIGMA = 1.5  # m/s
+_BEYOND = 50.0  # m/s², in vibration
+_BLOW_SIGMA = 1.5  # m/s
+_QUIET = 2.0  # s without a report, after which the next is a blow
 _SPREAD = 0.1  # s over which that noise is added
 
 
@@ -30,7 +33,7 @@ class ClippingReports(SeriesFeed):
 
     kinds = (ClippingBlock,)
     series = CLIPPING
-    period = 0.0
+    period = -math.inf
 
 
 class ClippingAid(Aid):
@@ -42,13 +45,17 @@ class ClippingAid(Aid):
     _density = 0.0  # m/s²/√Hz
     _until = -math.inf  # s
 
+    def imu_noise(self) -> Array | None:
+        # A report is taken as soon as it has come, and not only when the filter next fuses.
+        if block := self.feed.take(self.host.imu.end):
+            self.fuse(block)
+        return np.repeat([0.0, self._density, 0.0, 0.0], 3) if self.host.t < self._until else None
+
     def fuse(self, block: ClippingBlock) -> bool:
-        sigma = min(_BEYOND * float(block.seconds.sum()), _LARGEST_SIGMA)
+        is_blow = self.host.t > self._until + _QUIET
+        sigma = _BLOW_SIGMA if is_blow else min(_BEYOND * float(block.seconds.sum()), _BLOW_SIGMA)
         self._density = sigma / math.sqrt(_SPREAD)
         self._until = self.host.t + _SPREAD
         said = "The autopilot reported {n} time(s) that its accelerometer clipped."
         self.host.context.warnings.add(said, severity=Severity.MINOR)
         return False
-
-    def imu_noise(self) -> Array | None:
-        return np.repeat([0.0, self._density, 0.0, 0.0], 3) if self.host.t < self._until else None

@@ -45,7 +45,7 @@ class MavlinkSensors:
 
     def streams(self, imu_rate: float, mag: bool, gnss: bool) -> dict[str, float]:
         """Return the messages to ask for, with their rates in Hz. The IMU's is the last."""
-        rates = {"SCALED_PRESSURE": 10.0, "DISTANCE_SENSOR": 10.0, "VIBRATION": 10.0}
+        rates = {"SCALED_PRESSURE": 10.0, "DISTANCE_SENSOR": 10.0, "VIBRATION": 25.0}
         if mag and self._mag_name != self._imu_name:
             rates[self._mag_name] = 20.0
         if gnss:

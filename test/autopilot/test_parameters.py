@@ -52,10 +52,11 @@ def test_a_value_can_be_too_low_as_well(name, value):
 def test_the_odometry_may_be_in_another_set_of_sources():
     second = {name.replace("SRC1", "SRC2"): 6 for name in GOOD["ArduPilot"] if "SRC1" in name}
     assert problems("ArduPilot", second | {"EK3_SRC1_POSXY": 3, "EK3_SRC1_YAW": 1}) == []
-    assert "EK3_SRC2_POSZ is 1" in problems("ArduPilot", second | {"EK3_SRC2_POSZ": 1})[0]
+    assert "EK3_SRC2_POSZ is 3" in problems("ArduPilot", second | {"EK3_SRC2_POSZ": 3})[0]
+    assert problems("ArduPilot", second | {"EK3_SRC2_POSZ": 1}) == []  # the barometer
 
 
 def test_what_is_not_used_is_not_checked():
     assert problems("PX4", {"MAV_1_CONFIG": 0}, is_uart=False) == []
-    assert problems("PX4", {"IMU_GYRO_CAL_EN": 1}, imu_rate=0.0) == []
+    assert problems("PX4", {"IMU_INTEG_RATE": 1}, imu_rate=0.0) == []
     assert problems("ArduPilot", {"INS_ACCEL_FILTER": 10}, imu_rate=0.0) == []

@@ -10,6 +10,7 @@ import pytest
 
 from eqf_ros.cli import main
 from eqf_ros.simulation.firmware import flight
+from eqf_ros.simulation.firmware.imu_faults import HardLanding, spoiled
 from eqf_ros.simulation.multirotor import HOVER_THRUST, Multirotor
 
 
@@ -29,7 +30,14 @@ def fly(request, tmp_path):
 
 @pytest.mark.parametrize(
     "words, limit",
-    [([], 0.1), (["--fault=restart"], 0.3), (["--fault=darkness"], 0.3), (["--ros"], 0.1)],
+    [
+        ([], 0.1),
+        (["--fault=restart"], 0.3),
+        (["--fault=darkness"], 0.3),
+        (["--fault=gyro-step", "--wind=4"], 0.3),
+        (["--fault=motors-bias"], 0.3),
+        (["--ros"], 0.1),
+    ],
 )
 def test_the_square_is_flown_on_the_estimate(fly, words, limit):
     found = fly(*words)
@@ -38,8 +46,13 @@ def test_the_square_is_flown_on_the_estimate(fly, words, limit):
 
 
 def test_with_the_camera_dead_the_failsafe_takes_over(fly):
-    found = fly("--fault=dead-camera")
+    found = fly("--fault=dead-camera", "--set=drag.enabled=false")
     assert found["odometry_stopped_s"] < 3 < found["failsafe_s"] and found["largest_error_m"] < 0.5
+
+
+def test_it_flies_again_after_a_hard_landing(fly):
+    found = fly("--fault=hard-landing")
+    assert found["outcome"] == "landed" and found["flights"] == 2 and found["flew_the_square"]
 
 
 def test_an_outage_of_gnss_is_no_step(fly):
@@ -62,7 +75,7 @@ def test_bad_arguments_are_named_before_anything_starts(eqf, tmp_path, words, ca
 
 
 def test_the_command_offers_each_fault():
-    assert set(main.FAULTS) == set(flight.FAULTS)
+    assert set(main.FAULTS) == {*flight.FAULTS, *flight.STANDING_FAULTS}
 
 
 def test_the_quadrotor_stands_and_its_imu_tells_its_motion():
@@ -74,3 +87,16 @@ def test_the_quadrotor_stands_and_its_imu_tells_its_motion():
         velocity += 0.001 * (vehicle.R @ readings[3:] - [0, 0, 9.81])
     assert not vehicle.stands and readings[2] < -0.1
     assert velocity == pytest.approx(vehicle.velocity, abs=1e-3)
+
+
+def test_a_hard_landing_clips_and_a_wind_blows_the_vehicle_away():
+    vehicle = Multirotor(0.0, 9.81, np.random.default_rng(0), wind=4.0)
+    vehicle.position = np.array([0.0, 0.0, 0.5])
+    vehicle.velocity = np.array([0.0, 0.0, -0.7])
+    landing = HardLanding()
+    missed = 0.0
+    for _ in range(600):
+        landing.step(vehicle, True)
+        readings = vehicle.step(np.full(4, 0.5 * (not vehicle.stands and not missed)), 1e-3)
+        missed += 1e-3 * (readings - spoiled(readings, vehicle, set()))[5]
+    assert vehicle.stands and 1 < missed < 2.5 and vehicle.position[0] > 0.02

@@ -79,6 +79,16 @@ def imu_fault(gyro=1.0, accel=1.0):
     return faults.during(ImuBlock, 0, 99, lambda b: ImuBlock(b.t, gyro * b.gyro, accel * b.accel))
 
 
+def blow(t):
+    """The accelerometer misses 1 m/s."""
+    return faults.during(
+        ImuBlock,
+        0,
+        99,
+        lambda b: replace(b, accel=b.accel - 20 * (abs(b.t - t) < 0.025)[:, None] * so3.E3),
+    )
+
+
 def turned_camera(angle):
     T_imu_cam = np.reshape(FORWARD_CAMERA.T_imu_cam, (4, 4)).astype(float)
     T_imu_cam[:3, :3] = so3.exp(angle * np.array([0.6, -0.64, 0.48])) @ T_imu_cam[:3, :3]
@@ -104,7 +114,7 @@ CASES = {
     ),
     "distant_tracks": case(ate, 0.3, scenery=(150, 300)),
     "undelayed_landmarks": case(largest_error, 0.1, path=HOVER, shaking=0.06),
-    "scale_observability": case(stretch, 0.07, shaking=0.12, seconds=20),
+    "scale_observability": case(stretch, 0.03, shaking=0.12, seconds=20),
     "unknown_scale": case(sigmas, 3, path=CRUISE, scenery=(70, 90), seconds=8),
     "lens_hold": case(focal_error, 0.5, path=replace(LIVELY, rest=100), shaking=0.05, seconds=30),
     "underweighting": case(
@@ -114,6 +124,7 @@ CASES = {
         seed=2,
     ),
     "covariance_matching": case(focal_error, 3, {"camera.intrinsics": (529, 529, 376, 240)}),
+    "recovery": case(ate, 0.05, troubles=[blow(6)]),
     "adaptive_imu_noise": case(sigmas, 3, shaking=0.1),
     "adaptive_gyro_noise": case(ate, 0.1, troubles=[imu_fault(gyro=np.array([1.04, 0.96, 1.02]))]),
     "ground_ranges": case(
@@ -136,7 +147,7 @@ CASES = {
 
 
 # One run of these varies by a factor of three, so they are judged by the median.
-SEEDS = {"track_noise": range(5)}
+SEEDS = {"track_noise": range(5), "scale_observability": range(5)}
 
 
 def figures(name):

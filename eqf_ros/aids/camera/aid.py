@@ -30,6 +30,7 @@ _MEMORY = 0.5  # s over which the agreement of the tracks is averaged
 _NO_WAIT = 0.006  # s after a frame; for so little of the IMU, no frame waits
 _PROVEN_SCALE = 0.2  # sigma of a scale that only a real motion can have given
 _BLOW = 1.0  # m/s²/√Hz of the accelerometer's noise, which only clipping gives
+_AFTER_FAULT = 0.5  # s
 _SLOW = 0.5  # m/s
 # A gyro's errors of scale and alignment act like a bias that changes with each turn. Features keep
 # correcting that, and in darkness it is a walk of so much for each rad/s.
@@ -78,7 +79,7 @@ class CameraAid(Aid):
 
         self._velocity_change, self._position_change = np.zeros((2, 3))  # as in a `Frame`
         self._findings = findings.Findings(self.host.context.settings)
-        self._findings_t = -np.inf
+        self._findings_t = self._fault_t = -np.inf
         self._features = self._stereo_features = 0
         self._at_rest = False
         self._reversed = False
@@ -105,12 +106,17 @@ class CameraAid(Aid):
             table.mark_used(table.find(view.stuck)[1])
         interval = tracks.t - self.msceqf.t
         is_keyframe = keyframes.is_keyframe(self.msceqf, interval, self._tuning)
-        # After a blow, every frame is needed: the autopilot is flying on a wrong velocity.
-        is_keyframe |= self.eqf.navigation.densities[3:6].max() > _BLOW
-        is_keyframe |= self._recovery is not None and self._recovery.is_recent(tracks.t)
+        if self.eqf.navigation.densities[3:6].max() > _BLOW:
+            self.msceqf.forget_window()  # A report of clipping comes after the clones it spoils.
+            self._fault_t = tracks.t
+        # After a fault every frame is needed, for the autopilot is flying on a wrong velocity.
+        is_keyframe = is_keyframe or tracks.t - self._fault_t < _AFTER_FAULT
         if is_keyframe:
             self._at_rest = self._tuning.zero_velocity and self._rest.update(view)
-            self._take_result(self.msceqf.update(self._frame(view)), interval)
+            frame = self._frame(view)
+            self._take_result(self.msceqf.update(frame), interval)
+            if frame.imu_is_suspect:
+                self._fault_t = tracks.t
             self.feed.offset = self.msceqf.rig.offset.seconds
             scene = self.msceqf.scene
             self.host.scale_is_unknown = self.host.datum is None and not scene.scale_is_known

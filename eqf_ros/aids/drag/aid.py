@@ -161,7 +161,7 @@ class DragAid(Aid):
     def _rate_at(self, t: float) -> Array:
         return self.host.imu.between(t - _RATE_SPAN, t).gyro.mean(0)
 
-    def _by_velocity(self) -> Array:
+    def by_velocity(self) -> Array:
         """Return the derivative (3, dim) by ε of the velocity as the IMU sees it, in world axes."""
         navigation = self.eqf.navigation
         M_inverse = self.eqf.inverse_chart()[: navigation.dim, : navigation.dim]
@@ -171,7 +171,7 @@ class DragAid(Aid):
         host, navigation = self.host, self.eqf.navigation
         if host.scale_is_unknown or not any("velocity" in a.offers and a.in_use for a in host.aids):
             return False
-        J = self._by_velocity()
+        J = self.by_velocity()
         variance = (J @ self.eqf.covariance[navigation.at, navigation.at] @ J.T).trace()
         return bool(variance < (_KNOWN_SPEED + _KNOWN_SHARE * length(navigation.state.v)) ** 2)
 
@@ -221,7 +221,7 @@ class DragAid(Aid):
         by_world_velocity = -block.values[COEFFICIENT] * model.across(reading.R_imu_world)
         output = Output(
             model.across(reading.force) - H @ block.values,
-            np.hstack([by_world_velocity @ self._by_velocity(), H]),
+            np.hstack([by_world_velocity @ self.by_velocity(), H]),
             np.append(eqf.navigation.columns, block.columns),
             model.white_variance(reading) * np.eye(2),
         )

@@ -37,7 +37,7 @@ _LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
 _EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a million frames
 _MARGIN = 1.5  # from the median residual to the sigma that allows for it
 _MEMORY = 1.5  # s of the usual residual
-_RECENT = 0.3  # s
+_BLOW = 10.0  # times the largest step of a bias
 _TOO_MANY = 4  # faults
 _SPAN = 3.0  # s in which that many are too many
 # Sigmas of a step of the biases, in rad/s and m/s²:
@@ -64,10 +64,6 @@ class Recovery(Extension):
             return False
         change = (self._eqf.navigation.state.bias - recent[0]).reshape(2, 3)
         return len(recent) >= _TOO_MANY or bool((np.abs(change).max(1) > 2 * _LARGEST_STEP).any())
-
-    def is_recent(self, t: float) -> bool:
-        """Tell whether a fault came just before the time `t`."""
-        return bool(self._faults) and t - self._faults[-1][0] < _RECENT
 
     def review(self, frame: Frame) -> None:
         """1. Test the landmarks a second time, if their residuals have leapt."""
@@ -97,12 +93,14 @@ class Recovery(Extension):
         if eqf.nis(second.output) - misfit > _EXPLAINED:
             eqf.covariance = with_fault
             msceqf.bearings = second
-            frame.imu_is_suspect = True
+            frame.imu_is_suspect = frame.postpone_tracks = True
             self.count += 1
             self._faults.append((frame.tracks.t, eqf.navigation.state.bias))
 
     def after_update(self, frame: Frame) -> None:
         self._last_speed = length(self._eqf.navigation.state.v)
+        if frame.imu_is_suspect:  # The clones about the fault may be wrong, and so may this one.
+            self._msceqf.table.seen[:] = False
 
     def allow_for_rest(self, dt: float, is_certain: bool) -> None:
         """2. Let a zero-velocity update through, `dt` s after the last one.
@@ -124,7 +122,9 @@ class Recovery(Extension):
         """
         turn = _MARGIN * residual / self._msceqf.rig.camera.focal
         shift = turn * self._msceqf.scene.distance
-        bias_step = np.minimum([turn / dt, 2 * shift / dt**2], _LARGEST_STEP)
+        needed_step = np.array([turn / dt, 2 * shift / dt**2])
+        # Far more than any bias can step is a blow, and leaves the bias as it was.
+        bias_step = np.minimum(needed_step, _LARGEST_STEP) * (needed_step < _BLOW * _LARGEST_STEP)
         independent = np.diag(np.repeat([turn, shift / dt / 2, 0.0, *bias_step], 3))
         together = np.kron([[0.0], [1.5 * shift / dt], [shift], [0.0], [0.0]], np.eye(3))
         return np.hstack([independent, together])

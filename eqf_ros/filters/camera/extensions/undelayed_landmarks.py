@@ -24,6 +24,7 @@ _OWN_SIGMA = 0.6  # of η
 _LIKE_THE_LAST = 0.8  # the sigma of λ for new scenery, if the last one's distance was known
 _PATIENCE = 2.0  # s without a track that could become a landmark
 _SHORT_PATIENCE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
+_STANDING = 0.08  # m/s
 _SLOW = 0.8  # m/s
 _NOISY_ACCELEROMETER = 0.045  # m/s²/√Hz, at which the IMU alone is a few px off within a window
 _STILL_FLOW = 0.007  # rad/s, the fastest flow that can pass for a still image
@@ -71,7 +72,8 @@ class UndelayedLandmarks(Extension):
 
         # 2. Some landmarks or a baseline hold the position, so there is no hurry. But before any
         # parallax, a slow motion may be no more than a shift of the accelerometer's bias.
-        may_be_bias = scene.is_assumed and length(msceqf.eqf.navigation.state.v) < _SLOW
+        speed = length(msceqf.eqf.navigation.state.v)
+        may_be_bias = scene.is_assumed and speed < _SLOW
         if held_count or (frame.has_baseline and not may_be_bias):
             return self._waited >= _PATIENCE
 
@@ -83,7 +85,9 @@ class UndelayedLandmarks(Extension):
             return True
 
         # 4. Nothing holds the position, as in a hover or a slow take-off.
-        return self._waited >= (_SHORT_PATIENCE if self._detects_rest else _PATIENCE)
+        # A vehicle whose motors spin up rocks on its legs, but has not moved and need not hurry.
+        may_stand = not self._detects_rest or (scene.hides_motion and speed < _STANDING)
+        return self._waited >= (_PATIENCE if may_stand else _SHORT_PATIENCE)
 
     def _admit_unknown_distance(self) -> None:
         """Raise the variances of λ and of the velocity, before the first guesses are placed."""
