@@ -131,6 +131,18 @@ def test_there_is_no_update_once_the_motors_have_stopped():
     assert not was_fused(e for e in trial.estimates if e.t > 35)
 
 
+def test_a_multirotor_that_is_then_carried_for_long_does_not_count_as_flying():
+    flight = replace(FLIGHTS["ins"], seconds=80)
+    shaking = flight.errors()[1] - flight.errors()[0]
+
+    def quiet(block):
+        own = 0.95 * shaking[np.round(200 * block.t).astype(int)]
+        return ImuBlock(block.t, block.gyro - own[:, :3], block.accel - own[:, 3:])
+
+    trial = flown(flight, [faults.outage(LocalFix, 70, 99), faults.during(ImuBlock, 25, 99, quiet)])
+    assert "drag_coefficient" in trial.estimates[-1].figures and not was_fused(trial.estimates)
+
+
 def test_a_cruise_under_a_still_image_is_not_taken_for_a_hover():
     def cruising(t):
         R, position = paths.Lissajous(stop=(22, 99))(t)

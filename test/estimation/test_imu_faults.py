@@ -61,19 +61,20 @@ def test_a_frozen_image_in_motion_is_no_fault_of_the_imu():
 def test_faults_that_keep_coming_stop_the_filter():
     shaking = [added(6 + 0.4 * i, 6.05 + 0.4 * i, gyro=(0, 0, 0.6 * (-1) ** i)) for i in range(9)]
     trial = fly(replace(FLIGHT, seconds=10), flight_settings(FLIGHT), shaking)
-    assert "kept moving otherwise" in " ".join(trial.estimator.warnings)
+    assert "kept disagreeing" in " ".join(trial.estimator.warnings)
 
 
 def test_a_report_of_clipping_widens_the_velocity():
     class Told(Estimator):
         def push(self, sample):
-            if isinstance(sample, ImuBlock) and sample.t[0] <= 5 <= sample.t[-1]:
-                super().push(ClippingBlock(np.array([5.0]), np.array([0.005])))
+            for t in (5.0, 5.06):  # The second report must not cut the first one's noise short.
+                if isinstance(sample, ImuBlock) and sample.t[0] <= t <= sample.t[-1]:
+                    super().push(ClippingBlock(np.array([t]), np.array([0.002])))
             return super().push(sample)
 
     flight = replace(FLIGHT, seconds=5.5)
     trial = fly(flight, flight_settings(flight), [faults.darkness(4.5, 99)], Told)
-    assert trial.estimates[-1].covariance[5, 5] ** 0.5 == pytest.approx(1.5, rel=0.3)
+    assert trial.estimates[-1].covariance[5, 5] ** 0.5 == pytest.approx(1.5, rel=0.15)
     assert "clipped" in " ".join(trial.estimator.warnings)
 
 

@@ -154,7 +154,7 @@ class CameraAid(Aid):
         if self._reversed:
             return Health(State.LOST, "the image moved against the IMU", self.offers)
         if self._recovery and self._recovery.is_overtaxed(self.msceqf.t):
-            return Health(State.LOST, "the image kept moving otherwise than the IMU", self.offers)
+            return Health(State.LOST, "the image kept disagreeing with the IMU", self.offers)
         agreement = (self._accepted + 10) / (self._tried + 10)
         # One bad frame is forgiven, unless no motion has yet shown that the sensors agree.
         forgiven = 1 if self.msceqf.scene.scale_variance < _PROVEN_SCALE**2 else 0

@@ -47,8 +47,8 @@ class RestUpdates:
             return False
         eqf, scene = self._msceqf.eqf, self._msceqf.scene
         unseen = _UNSEEN_SHIFT * scene.distance / self._msceqf.rig.camera.focal  # m
-        # Landmarks say the same, and allow for their distance. In a long rest they come and go,
-        # which would let the position drift.
+        # Landmarks already hold the position, and allow for their distance. But in a long rest they
+        # come and go, which would let the position drift.
         is_certain = unseen < _NEGLIGIBLE_MOTION and scene.scale_is_known
         if len(self._msceqf.landmarks.held) >= 3 and not (is_certain and still > _LONG_REST):
             return True

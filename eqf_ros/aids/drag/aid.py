@@ -2,7 +2,7 @@
 
 While a camera or GNSS gives the velocity, drag is far the worse sensor. It is then only learned
 (see `model.py`), and the filter is left alone. When the velocity is no longer known, the unknowns
-x = (k, α, c) become states of the filter, and each reading is fused.
+k, α, c and r become states of the filter, and each reading is fused.
 
 That happens only once the vehicle has shown a rotor's drag, and while it shakes as it did then. So
 a rig that is carried or driven, a plane, and a multirotor on the ground get no such update.
@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from eqf_ros.aids.aid import Aid
-from eqf_ros.aids.drag.model import COEFFICIENT, INTERVAL, LASTING, WIND, DragModel, Reading
+from eqf_ros.aids.drag.model import COEFFICIENT, FUSED, INTERVAL, WIND, DragModel, Reading
 from eqf_ros.aids.feed import Context, Feed
 from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import AIRSPEED, Innovation
@@ -43,7 +43,7 @@ _FORCES = 1.0, 100.0  # m/s²; beyond these the vehicle falls or crashes
 _CRUISE = 1.0  # m/s
 
 
-class Intervals(Feed):
+class DragFeed(Feed):
     """Has no samples but the IMU's. It keeps the model from one run to the next."""
 
     def __init__(self, context: Context) -> None:
@@ -86,9 +86,9 @@ class DragAid(Aid):
 
     name = "drag"
     offers = AIRSPEED
-    feed_type = Intervals
+    feed_type = DragFeed
 
-    def __init__(self, host: Host, feed: Intervals) -> None:
+    def __init__(self, host: Host, feed: DragFeed) -> None:
         super().__init__(host, feed)
         self._states: list[tuple[float, InertialState]] = []  # of this interval, with their times
         self._block: VectorState | None = None  # x, once it has been needed
@@ -117,7 +117,7 @@ class DragAid(Aid):
             return False
         reading = self._reading(states)
         if self.feed.model:
-            self.feed.model.wait(seconds)
+            self.feed.model.propagate(seconds)
         # While the heading is searched for, attitude and velocity are in different frames.
         if self.host.searching or not _FORCES[0] < length(reading.force) < _FORCES[1]:
             return False
@@ -185,26 +185,25 @@ class DragAid(Aid):
         if not feed.model and is_moving:  # Before that it may stand, and on a slope.
             feed.model = DragModel(reading.force)
             feed.vibration_in_flight = feed.vibration
-        if not feed.model:
+        if not feed.model or (feed.model.is_proven and not feed.is_flying()):
             return
         if is_moving:
             change = feed.vibration - feed.vibration_in_flight
             feed.vibration_in_flight += change * INTERVAL / _FLIGHT_MEMORY
-        if feed.is_flying() or not feed.model.is_proven:
-            feed.model.learn(reading)
+        feed.model.learn(reading)
 
     def _take_model(self) -> None:
         """Let the filter's x be what has been learned, independent of all else."""
         model = self.feed.model
         self._block = block = self._block or self.eqf.add(
-            VectorState(np.zeros(LASTING)), np.ones(LASTING)
+            VectorState(np.zeros(FUSED)), np.ones(FUSED)
         )
-        block.values = model.x[:LASTING].copy()
-        scaled = np.zeros(LASTING)
+        block.values = model.x[:FUSED].copy()
+        scaled = np.zeros(FUSED)
         scaled[COEFFICIENT] = _SCALE_SIGMA * model.x[COEFFICIENT]
         scaled[WIND] = _SCALE_SIGMA * model.x[WIND]
         self.eqf.release(block.columns)
-        self.eqf.covariance[block.at, block.at] = model.covariance[:LASTING, :LASTING] + np.outer(
+        self.eqf.covariance[block.at, block.at] = model.covariance[:FUSED, :FUSED] + np.outer(
             scaled, scaled
         )
         self._walk = model.walk
@@ -217,7 +216,9 @@ class DragAid(Aid):
         wind = block.columns[WIND]
         eqf.covariance[wind, wind] += self._walk**2 * seconds
 
-        H = model.regressors(reading)[:, :LASTING]
+        # The wind was learned in the filter's own frame, so an error of the heading turns it too.
+        # Its term therefore has no derivative by the attitude.
+        H = model.regressors(reading)[:, :FUSED]
         by_world_velocity = -block.values[COEFFICIENT] * model.across(reading.R_imu_world)
         output = Output(
             model.across(reading.force) - H @ block.values,

@@ -35,7 +35,7 @@ AXIS = slice(1, 3)
 WIND = slice(3, 5)
 LEVER_ARM = slice(5, 8)
 TURBULENCE = slice(8, 10)
-LASTING = 8  # the numbers before the turbulence
+FUSED = 8  # of them become states of the filter; the turbulence then counts as noise
 
 INTERVAL = 0.5  # s over which each reading is averaged
 _NOISES = 0.03, 0.08, 0.25, 0.8  # m/s² of one reading
@@ -71,7 +71,7 @@ class DragModel:
         self._E = np.linalg.svd(self._u[None])[2][1:]
         self._xs = np.zeros((len(_NOISE), 10))
         self._Ps = np.zeros((len(_NOISE), 10, 10))
-        self._Ps[:, :LASTING, :LASTING] = np.diag(_PRIOR_SIGMA**2)
+        self._Ps[:, :FUSED, :FUSED] = np.diag(_PRIOR_SIGMA**2)
         self._Ps[:, TURBULENCE, TURBULENCE] = _isotropic(_TURBULENCE**2)
         self._log_likelihoods = np.zeros(len(_NOISE))
         self._is_multirotor = False
@@ -103,10 +103,10 @@ class DragModel:
 
     def white_variance(self, reading: Reading) -> float:
         """Return the variance of a white noise that stands for the noise and the turbulence."""
-        lasting = self.turbulence**2 + self._nonlinear_variance(reading)
-        return self.noise**2 + lasting * 2 * _TURBULENCE_TIME / INTERVAL
+        correlated = self.turbulence**2 + self._nonlinear_variance(reading)
+        return self.noise**2 + correlated * 2 * _TURBULENCE_TIME / INTERVAL
 
-    def wait(self, seconds: float) -> None:
+    def propagate(self, seconds: float) -> None:
         """Propagate every filter."""
         kept = math.exp(-seconds / _TURBULENCE_TIME)
         self._xs[:, TURBULENCE] *= kept
@@ -138,7 +138,7 @@ class DragModel:
         """Keep only the wind's strength, for the frame has turned."""
         strength = (self._xs[:, WIND] ** 2).sum(1) + self._Ps[:, WIND, WIND].trace(0, 1, 2)
         self._xs[:, WIND] = self._Ps[:, WIND] = self._Ps[:, :, WIND] = 0.0
-        self._Ps[:, WIND, WIND] = _isotropic(strength)
+        self._Ps[:, WIND, WIND] = _isotropic(strength / 2)
         self._combine()
 
     def _judge_vehicle(self, reading: Reading, residual: Array) -> None:

@@ -6,8 +6,8 @@ the same way. So when they are large and agree, the filter gets the process nois
 
     Σ <- Σ + N Q Nᵀ,
 
-where N holds the errors of the IMU's present state. The calibration has no part in N, and so does
-not take up the fault. Two things show such innovations.
+where N takes an error of the IMU's present state to the filter's coordinates. The calibration has
+no part in N, and so does not take up the fault. Two things show such innovations.
 
 1. The landmarks' residuals leap, and a Q of that size explains them. This is a likelihood-ratio
    test, with six degrees of freedom for the camera's pose.
@@ -32,12 +32,12 @@ from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
 _FEWEST_LANDMARKS = 7  # well more rows than the pose has degrees of freedom
 _ROUGH_RESIDUAL = 2.0  # px, taken for usual until the landmarks have shown what is
 _LEAP = 2.5  # times the usual residual
-_MOST = 0.75  # share of the landmarks that must pass their gate with Q
+_AGREEING_SHARE = 0.75  # share of the landmarks that must pass their gate with Q
 _LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
 _EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a million frames
 _MARGIN = 1.5  # from the median residual to the sigma that allows for it
 _MEMORY = 1.5  # s of the usual residual
-_BLOW = 10.0  # times the largest step of a bias
+_BLOW_FACTOR = 10.0  # times the largest step of a bias
 _TOO_MANY = 4  # faults
 _SPAN = 3.0  # s in which that many are too many
 # Sigmas of a step of the biases, in rad/s and m/s²:
@@ -87,7 +87,7 @@ class Recovery(Extension):
         misfit = eqf.nis(second.output) if second.output else np.inf
         eqf.covariance = without_fault
 
-        agree = len(second.agreeing) >= _MOST * len(first.slots)
+        agree = len(second.agreeing) >= _AGREEING_SHARE * len(first.slots)
         if not (second.output and agree and misfit < _LARGEST_MISFIT * len(second.output.C)):
             return
         if eqf.nis(second.output) - misfit > _EXPLAINED:
@@ -118,13 +118,15 @@ class Recovery(Extension):
         """Return the root (15, 18) of a Q that allows for a residual in px, after `dt` s.
 
         It may come of a turn or of a shift, and either may come of a bias's step. A shift means
-        that the velocity is off in the same direction, by more if the fault came late.
+        that the velocity is off in the same direction, by more if the fault came late in that time.
         """
         turn = _MARGIN * residual / self._msceqf.rig.camera.focal
         shift = turn * self._msceqf.scene.distance
         needed_step = np.array([turn / dt, 2 * shift / dt**2])
         # Far more than any bias can step is a blow, and leaves the bias as it was.
-        bias_step = np.minimum(needed_step, _LARGEST_STEP) * (needed_step < _BLOW * _LARGEST_STEP)
+        bias_step = np.minimum(needed_step, _LARGEST_STEP) * (
+            needed_step < _BLOW_FACTOR * _LARGEST_STEP
+        )
         independent = np.diag(np.repeat([turn, shift / dt / 2, 0.0, *bias_step], 3))
         together = np.kron([[0.0], [1.5 * shift / dt], [shift], [0.0], [0.0]], np.eye(3))
         return np.hstack([independent, together])

@@ -8,17 +8,17 @@ observe N.
 A linearised filter goes wrong in three ways. Each is put right in every update.
 
 1. It takes the accelerometer's noise for an acceleration. The camera does not see that one, so the
-   filter pushes the scenery away. For a noise Q and a velocity covariance P, the push is about
-   ½ tr(Q P⁻¹), in units of information, and it is subtracted.
+   filter overestimates the distances. For a noise Q and a velocity covariance P, this *push* is
+   about ½ tr(Q P⁻¹), in units of information, and it is subtracted.
 
    The filter also gains false information about λ. An update that corrects the accelerations within
    the window by Δa, where their covariance was P_a, gains at most
 
        f = Δaᵀ P_a⁻¹ Δa
 
-   in that way. So of the information g that it gains, only the share 1 - Σ f / Σ g is real, and
-   steady motion teaches nothing. That share is itself an estimate, so the covariance is credited
-   only with its square.
+   in that way. So of the information g that it gains, only the share 1 - (Σ f + 9) / Σ g is taken
+   for real, and steady motion teaches nothing. That share is itself an estimate, so the covariance
+   is credited only with its square.
 
 2. The image's flow is linear in the inverse distance, and not in the distance. So a correction Δλ
    stretches all lengths by κ = 1 / (1 - Δλ), and not by 1 + Δλ.
