@@ -58,9 +58,8 @@ def test_a_frozen_image_in_motion_is_no_fault_of_the_imu():
     assert not any(estimate.figures["recoveries"] for estimate in trial.estimates)
 
 
-def test_faults_that_keep_coming_stop_the_filter():
-    shaking = [added(6 + 0.4 * i, 6.05 + 0.4 * i, gyro=(0, 0, 0.6 * (-1) ** i)) for i in range(9)]
-    trial = fly(replace(FLIGHT, seconds=10), flight_settings(FLIGHT), shaking)
+def test_a_step_that_no_bias_can_make_stops_the_filter():
+    trial = fly(FLIGHT, flight_settings(FLIGHT), [added(12, 99, gyro=(0, 0, 0.13))])
     assert "kept disagreeing" in " ".join(trial.estimator.warnings)
 
 

@@ -15,6 +15,7 @@ from eqf_ros.filters.weighting import chi_squared_gate, quantile
 _UNSEEN_SHIFT = 4.0  # px
 _VIBRATION_SPEED = 0.004  # m/s
 _TYPICAL = 0.25  # share of its bound that the error of such an update usually has
+_KEPT_CLONES = 3  # of a rest, when it ends
 _PAUSE = 1.5  # s without these updates after one was rejected
 _LONG_REST = 6.0  # s
 _NEGLIGIBLE_MOTION = 0.1  # m
@@ -37,7 +38,7 @@ class RestUpdates:
         # The clones of a rest are only as alike as the assumed distance has made them. Ground that
         # is far nearer would show their scatter as a motion, and give a false scale at take-off.
         if self._rested and not rests and self._msceqf.scene.is_assumed:
-            self._msceqf.forget_window()
+            self._msceqf.forget_window(_KEPT_CLONES)
         self._rested = rests
         return rests
 

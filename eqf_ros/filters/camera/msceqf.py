@@ -98,10 +98,10 @@ class Msceqf:
             extension.after_update(frame)
         return self._result(frame, None if step is None else step.nis)
 
-    def forget_window(self) -> None:
-        """Keep only the newest view of each track, as if the window had just begun."""
-        self.table.seen[:, :-1] = False
-        self.window.filled = min(self.window.filled, 1)
+    def forget_window(self, kept: int = 1) -> None:
+        """Keep only the newest views of each track, as if the window had just begun."""
+        self.table.seen[:, :-kept] = False
+        self.window.filled = min(self.window.filled, kept)
 
     def points(self) -> Array:
         """Return the landmarks and the points that were just triangulated (n, 3), in the world."""

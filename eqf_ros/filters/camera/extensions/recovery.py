@@ -13,7 +13,8 @@ no part in N, and so does not take up the fault. Two things show such innovation
    test, with six degrees of freedom for the camera's pose.
 2. The image is still, and the estimated velocity is not zero.
 
-Such faults are rare. If they keep coming, the camera and the IMU are not one rigid, calibrated rig.
+Such faults are rare, so only two in a row are allowed for. If they take the biases too far, the
+camera and the IMU are not one rigid, calibrated rig, and the run ends.
 """
 
 from __future__ import annotations
@@ -31,6 +32,7 @@ from eqf_ros.filters.inertial import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
 
 _FEWEST_LANDMARKS = 7  # well more rows than the pose has degrees of freedom
 _ROUGH_RESIDUAL = 2.0  # px, taken for usual until the landmarks have shown what is
+_TIMING_ERROR = 0.02  # s
 _LEAP = 2.5  # times the usual residual
 _AGREEING_SHARE = 0.75  # share of the landmarks that must pass their gate with Q
 _LARGEST_MISFIT = 1.5  # χ² per row that Q may leave
@@ -38,8 +40,8 @@ _EXPLAINED = 40.0  # χ² that Q must take away; noise exceeds that once in a mi
 _MARGIN = 1.5  # from the median residual to the sigma that allows for it
 _MEMORY = 1.5  # s of the usual residual
 _BLOW_FACTOR = 10.0  # times the largest step of a bias
-_TOO_MANY = 4  # faults
-_SPAN = 3.0  # s in which that many are too many
+_MOST = 2  # faults that are allowed for within the span
+_SPAN = 3.0  # s
 # Sigmas of a step of the biases, in rad/s and m/s²:
 _STEP_AT_REST = np.array([0.002, 0.05])  # with more, the start of a take-off would pass for one
 _LARGEST_STEP = np.array([0.05, 0.5])
@@ -52,18 +54,18 @@ class Recovery(Extension):
         self._msceqf = msceqf
         self._eqf = msceqf.eqf
         # The time of each of the last faults, and the biases before it.
-        self._faults: deque[tuple[float, Array]] = deque(maxlen=_TOO_MANY)
+        self._faults: deque[tuple[float, Array]] = deque(maxlen=_MOST)
         self._usual_residual = _ROUGH_RESIDUAL
         self._last_speed = 0.0  # m/s, after the last update
         self.count = 0
 
     def is_overtaxed(self, t: float) -> bool:
-        """Tell whether the last faults were too many or too large to be the IMU's."""
+        """Tell whether the last faults were too large to be the IMU's."""
         recent = [bias for then, bias in self._faults if t - then < _SPAN]
         if not recent:
             return False
         change = (self._eqf.navigation.state.bias - recent[0]).reshape(2, 3)
-        return len(recent) >= _TOO_MANY or bool((np.abs(change).max(1) > 2 * _LARGEST_STEP).any())
+        return bool((np.abs(change).max(1) > 2 * _LARGEST_STEP).any())
 
     def review(self, frame: Frame) -> None:
         """1. Test the landmarks a second time, if their residuals have leapt."""
@@ -74,7 +76,11 @@ class Recovery(Extension):
         leap = _LEAP * self._usual_residual
         change = min(first.residual, leap) - self._usual_residual
         self._usual_residual += change * min(frame.dt / _MEMORY, 1.0)
+        # In a turn, small errors of the timing and of the gyro's scale make such leaps too.
+        leap += _TIMING_ERROR * length(frame.motion[0]) * msceqf.rig.camera.focal
         if first.residual < leap or frame.is_repeat:
+            return
+        if len(self._faults) == _MOST and frame.tracks.t - self._faults[0][0] < _SPAN:
             return
         are_guessed = msceqf.landmark_updates.is_guessed[first.slots].mean() > 0.5
         if are_guessed and self._last_speed > CLEAR_SPEED:
