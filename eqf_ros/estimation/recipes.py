@@ -22,7 +22,7 @@ from eqf_ros.filters.symmetries import SYMMETRIES
 from eqf_ros.settings.root import Settings
 
 _ATTITUDES: dict[str, type[Navigation]] = {"tg": TangentAttitude, "iekf": ImperfectAttitude}
-_HELPERS = DragAid, ClippingAid, BarometerAid, RangefinderAid  # of any filter with a position
+_HELPERS = BarometerAid, RangefinderAid, DragAid, ClippingAid  # of any filter with a position
 
 
 @dataclass(frozen=True)

@@ -138,7 +138,10 @@ def test_a_rough_pose_and_rough_intrinsics_converge():
 
 
 def test_long_darkness_is_told_and_the_next_run_continues_from_the_last_pose():
-    trial = flown(Flight(LIVELY, 45, seed=1, camera_rate=10), troubles=[faults.darkness(5, 38)])
+    # The gyro drifts in the dark, so that the dead reckoning is too wrong to continue from.
+    drift = faults.during(ImuBlock, 20, 38, lambda imu: replace(imu, gyro=imu.gyro + 0.01))
+    troubles = [faults.darkness(5, 38), drift]
+    trial = flown(Flight(LIVELY, 45, seed=1, camera_rate=10), troubles=troubles)
     t = np.array([estimate.t for estimate in trial.estimates])
     after = int(np.diff(t).argmax()) + 1
     assert trial.estimator.resets == 1 and t[after] - t[after - 1] > 2

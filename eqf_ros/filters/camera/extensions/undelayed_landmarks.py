@@ -24,6 +24,7 @@ _OWN_SIGMA = 0.6  # of η
 _LIKE_THE_LAST = 0.8  # the sigma of λ for new scenery, if the last one's distance was known
 _PATIENCE = 2.0  # s without a track that could become a landmark
 _SHORT_PATIENCE = 1.0  # s of the same while nothing holds the position, as in a slow take-off
+_STANDING_PATIENCE = 1.6  # s of the same while the vehicle may still stand
 _STANDING = 0.08  # m/s
 _SLOW = 0.8  # m/s
 _NOISY_ACCELEROMETER = 0.045  # m/s²/√Hz, at which the IMU alone is a few px off within a window
@@ -86,8 +87,9 @@ class UndelayedLandmarks(Extension):
 
         # 4. Nothing holds the position, as in a hover or a slow take-off.
         # A vehicle whose motors spin up rocks on its legs, but has not moved and need not hurry.
-        may_stand = not self._detects_rest or (scene.hides_motion and speed < _STANDING)
-        return self._waited >= (_PATIENCE if may_stand else _SHORT_PATIENCE)
+        if scene.hides_motion and speed < _STANDING:
+            return self._waited >= _STANDING_PATIENCE
+        return self._waited >= (_SHORT_PATIENCE if self._detects_rest else _PATIENCE)
 
     def _admit_unknown_distance(self) -> None:
         """Raise the variances of λ and of the velocity, before the first guesses are placed."""
