@@ -230,10 +230,14 @@ class EqF:
         self.correct(delta)
         return step.nis
 
+    def innovation_covariance(self, output: Output) -> Array:
+        """Return C Σ Cᵀ plus the noise."""
+        noise = np.eye(len(output.C)) if output.noise is None else output.noise
+        return output.C @ part(self.covariance, output.columns) @ output.C.T + noise
+
     def nis(self, output: Output) -> float:
         """Return an output's squared residual, weighed by its innovation covariance."""
-        noise = np.eye(len(output.C)) if output.noise is None else output.noise
-        S = output.C @ part(self.covariance, output.columns) @ output.C.T + noise
+        S = self.innovation_covariance(output)
         return float(output.residual @ np.linalg.solve(S, output.residual))
 
     def weigh(self, outputs: Sequence[Output], weighting: Weighting | None = None) -> Step | None:

@@ -104,7 +104,8 @@ def test_the_ground_does_not_move_the_height(ground):
     flight = replace(FIELD, path=replace(SURVEY.path, cruise=2.0), seconds=25, range_rate=20)
     flight = replace(flight, gnss_sigma=0.02, gnss_wander=0.3, ground=ground)
     with_it, without = (flown(replace(flight, range_rate=rate)) for rate in (20, 0))
-    assert with_it.estimates[-1].aids[-3].constrains == {"height"}
+    (rangefinder,) = (aid for aid in with_it.estimates[-1].aids if aid.name == "rangefinder")
+    assert rangefinder.constrains == {"height"}
     assert abs(with_it.estimates[-1].position[2] - without.estimates[-1].position[2]) < 0.15
 
 

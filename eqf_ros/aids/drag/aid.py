@@ -21,7 +21,6 @@ from eqf_ros.aids.host import Host
 from eqf_ros.aids.status import AIRSPEED, Innovation
 from eqf_ros.arrays import Array, length
 from eqf_ros.filters.blocks import VectorState
-from eqf_ros.filters.covariance import part
 from eqf_ros.filters.eqf import Output
 from eqf_ros.filters.inertial import ATTITUDE, VELOCITY, InertialState
 from eqf_ros.filters.weighting import quantile
@@ -241,9 +240,8 @@ class DragAid(Aid):
         The IMU knows how the velocity changes within seconds, so such a change is the wind's.
         """
         eqf, block = self.eqf, self._block
-        assert block is not None and output.noise is not None
-        S = output.C @ part(eqf.covariance, output.columns) @ output.C.T + output.noise
-        sigma = math.sqrt(S.trace() / 2)
+        assert block is not None
+        sigma = math.sqrt(eqf.innovation_covariance(output).trace() / 2)
         fade = math.exp(-seconds / _SURPRISE_MEMORY)
         self._residual_sum = fade * self._residual_sum + output.residual / sigma
         summed = self._residual_sum @ self._residual_sum * (1 - fade**2)
